@@ -1,0 +1,45 @@
+"""Abandons the honest block before its own."""
+
+from replica.byzantine.strategy import Strategy
+from replica.committee import Committee
+from replica.leaders.policy import require_whole
+from replica.messages import Certificate, Message, Proposal, Vote
+
+
+class Fork(Strategy):
+    """Where it alone gets a block's votes, it throws them away. Elsewhere it builds on an older
+    block, whenever the policy lets it lead there, and whether or not the voting rule allows it.
+    """
+
+    def __init__(self, depth: int = 1) -> None:
+        self.depth = depth  # how many blocks to abandon
+        self._discarded_round = 0
+
+    def check(self, committee: Committee) -> None:
+        require_whole("depth", self.depth, 1)
+
+    def incoming(self, message: Message, sender: int) -> None:
+        config = self.replica.config
+        if isinstance(message, Vote) and config.protocol.chained and not config.votes_to_all:
+            block = self.replica.tree.blocks.get(message.digest)
+            if block is None or block.author in self.honest:
+                self._discarded_round = message.round
+                return
+        self.deliver(message, sender)
+
+    def outgoing(self, message: Message, to: tuple[int, ...]) -> None:
+        replica = self.replica
+        if isinstance(message, Proposal):
+            older = self._fork_point(message)
+            if replica.choice(replica.tree.nodes[older.digest]).leader == self.me:
+                message = replica.proposal(replica.context.signer.block(replica.draft(older)))
+        self.send(message, to)
+
+    def _fork_point(self, proposal: Proposal) -> Certificate:
+        certificate = proposal.block.certificate
+        for _ in range(self.depth - (self._discarded_round == proposal.round - 1)):
+            block = self.replica.tree.blocks.get(certificate.digest)
+            if block is None or block.author in self.allies:
+                break
+            certificate = block.certificate
+        return certificate

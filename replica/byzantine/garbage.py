@@ -1,0 +1,30 @@
+"""Takes part honestly, and sends malformed, forged and replayed messages besides."""
+
+from msgspec.structs import replace
+
+from replica import codec
+from replica.byzantine.strategy import Strategy
+from replica.messages import Message, Phase, Proposal, Timeout, Vote
+
+
+class Garbage(Strategy):
+    def incoming(self, message: Message, sender: int) -> None:
+        self.deliver(message, sender)
+        if isinstance(message, Proposal) and sender in self.honest:
+            self.send(self.random.choice(self._spoil(message)), self.honest)
+
+    def _spoil(self, proposal: Proposal) -> list[Message | bytes]:
+        block, random = proposal.block, self.random
+        certificate, frame = block.certificate, codec.encode(proposal)
+        signer = self.replica.context.signer
+        vote = signer.vote(Phase.PREPARE, block.round + 1, random.randbytes(32))
+        return [
+            random.randbytes(random.randrange(1, 200)),
+            frame[: random.randrange(1, len(frame))],
+            proposal,
+            Vote(Phase.PREPARE, block.round + 1, block.digest, self.me, random.randbytes(64)),
+            Timeout(block.round + 1, self.me, certificate, None, vote.signature),
+            replace(certificate, round=block.round + 5),
+            replace(certificate, signers=(self.me,) * len(certificate.signers)),
+            signer.vote(Phase.PREPARE, block.round + 10_000, block.digest),
+        ]

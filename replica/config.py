@@ -1,0 +1,21 @@
+"""The settings that all replicas of a run share."""
+
+from dataclasses import dataclass
+
+from replica.committee import Committee
+from replica.protocols import Protocol
+
+
+@dataclass(frozen=True, slots=True)
+class Config:
+    committee: Committee
+    protocol: Protocol
+    seed: int
+    votes_to_all: bool
+    timeout_s: float
+    idle_wait_s: float
+    batch_bytes: int
+    block_bytes: int
+    mempool_bytes: int
+    window_bytes: int | None  # of committed payloads; None keeps them all
+    modelled_load: bool  # batches may state their size and carry no bytes

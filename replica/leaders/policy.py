@@ -1,0 +1,29 @@
+"""What a leader policy is."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from replica.chain import Chain
+from replica.committee import Committee
+from replica.messages import ElectedBy
+
+
+class Choice(NamedTuple):
+    leader: int
+    elected_by: ElectedBy
+
+
+class Policy(ABC):
+    """A pure function of the round and the chain. Its options are its constructor's arguments."""
+
+    @abstractmethod
+    def leader(self, round: int, chain: Chain) -> int | Choice:
+        """The leader of `round`. A bare id is recorded as elected by `schedule`."""
+
+    def check(self, committee: Committee) -> None:  # noqa: B027
+        """Raise `ValueError` if the options do not suit the committee."""
+
+
+def require_whole(name: str, value: object, least: int, most: int = 10**6) -> None:
+    if type(value) is not int or not least <= value <= most:
+        raise ValueError(f"{name} takes a whole number from {least} to {most}")

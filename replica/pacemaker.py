@@ -1,0 +1,76 @@
+"""Keeps replicas in one round: the timer, its back-off, and the counting of timeouts."""
+
+from collections import deque
+
+from replica.messages import Evidence, Timeout, TimeoutCertificate
+from replica.safety import Safety
+from replica.step import Context
+
+_LONGEST_TIMEOUT_FACTOR, _LONGEST_TIMEOUT_S = 64, 30.0  # whichever is longer
+_ROUNDS_TIMED = 8
+
+
+class Pacemaker:
+    def __init__(self, context: Context, safety: Safety) -> None:
+        self._context = context
+        self._safety = safety
+        self._committee = context.config.committee
+        self._base_s = context.config.timeout_s
+        self._longest_s = max(_LONGEST_TIMEOUT_FACTOR * self._base_s, _LONGEST_TIMEOUT_S)
+        self._patience = context.config.protocol.patience(self._committee.f)
+        self._timeouts: dict[int, Timeout] = {}
+        self._good_rounds_s: deque[float] = deque(maxlen=_ROUNDS_TIMED)
+        self.round = safety.record.entry.round + 1
+        self.entered_at_s = 0.0
+
+    def begin(self) -> None:
+        """Start the current round's timer."""
+        self.entered_at_s = self._context.now_s
+        self._context.set_timer("round", self.entered_at_s + self._context.timeout_s)
+
+    def advance(self, ended: Evidence, commit_round: int) -> bool:
+        """Enter the round after the one that `ended`, unless the replica is past it."""
+        if ended.round < self.round:
+            return False
+        context = self._context
+        if not isinstance(ended, TimeoutCertificate):
+            self._good_rounds_s.append(context.now_s - self.entered_at_s)
+        elif ended.round - commit_round > self._patience:
+            # Crashes cannot explain so long a wait, so the timeout must be too short.
+            context.timeout_s = min(2 * context.timeout_s, self._longest_s)
+        self.round = ended.round + 1
+        self._timeouts = {}
+        self._safety.enter(ended)
+        self.begin()
+        return True
+
+    def on_commit(self) -> None:
+        """Halve the timeout again, once recent rounds would have fitted in the half."""
+        context = self._context
+        if context.timeout_s > self._base_s:
+            halved_s = max(context.timeout_s / 2, self._base_s)
+            if max(self._good_rounds_s, default=0) < halved_s:
+                context.timeout_s = halved_s
+
+    def time_out(self) -> None:
+        """Give up on the round, and say so again and again until it ends."""
+        context = self._context
+        context.send(self._safety.time_out(self.round), self._committee.everyone)
+        context.set_timer("round", context.now_s + context.timeout_s)
+
+    def count(self, timeout: Timeout) -> TimeoutCertificate | None:
+        """Count a verified timeout of the current round."""
+        self._timeouts.setdefault(timeout.signer, timeout)
+        # Among f+1 there is an honest replica, which will not vote in this round any more.
+        if len(self._timeouts) > self._committee.f and not self._safety.timed_out(self.round):
+            self.time_out()
+        if len(self._timeouts) < self._committee.quorum:
+            return None
+        timeouts = [self._timeouts[signer] for signer in sorted(self._timeouts)]
+        return TimeoutCertificate(
+            self.round,
+            tuple(each.signer for each in timeouts),
+            tuple(each.high.round for each in timeouts),
+            tuple(each.signature for each in timeouts),
+            max((each.high for each in timeouts), key=lambda high: high.round),
+        )

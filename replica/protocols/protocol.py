@@ -1,0 +1,47 @@
+"""The rules in which the three protocols differ."""
+
+from abc import ABC, abstractmethod
+
+from replica.chain import GENESIS, Link
+from replica.messages import Block
+
+
+class Protocol(ABC):
+    name: str
+    chained: bool
+    depth: int
+    """How many rounds in a row must have a live leader before an election sees a commit."""
+
+    @abstractmethod
+    def is_safe(self, block: Block, locked_round: int) -> bool:
+        """The voting rule."""
+
+    def lock_on_vote(self, parent: Link) -> int:
+        """The round to lock on when voting for a child of `parent`."""
+        return 0
+
+    def committed_by(self, certified: Link) -> Link | None:
+        """The commit rule: the block that a certificate for `certified` commits."""
+        return None
+
+    def commit_head(self, head: Link) -> Link:
+        """The latest block that the certificates in `head` and its ancestors commit."""
+        for link in head.ancestry():
+            if link.parent is not None and (committed := self.committed_by(link.parent)):
+                return committed
+        return GENESIS
+
+    def patience(self, f: int) -> int:
+        """The most rounds without a commit that f crashed leaders can cause.
+
+        Each spoils at most `depth` rounds, one may do so twice (by reputation, then as the
+        fallback), and the next commit takes `depth` more.
+        """
+        return self.depth * (f + 2)
+
+
+def consecutive_parent(link: Link | None) -> Link | None:
+    """The parent of `link`, if it is from the very round before."""
+    if link is not None and link.parent is not None and link.parent.round + 1 == link.round:
+        return link.parent
+    return None

@@ -1,0 +1,351 @@
+"""The replica: takes an event and the time, and gives back a `Step`.
+
+This is what the protocols share. A subclass says how a round runs.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from replica import codec
+from replica.election import Election
+from replica.errors import Refusal
+from replica.leaders import Choice, Policy
+from replica.ledger import Ledger
+from replica.mempool import Mempool
+from replica.messages import (
+    Batch,
+    BatchOffer,
+    BatchReply,
+    BatchRequest,
+    Block,
+    BlockReply,
+    BlockRequest,
+    Certificate,
+    Confirmation,
+    Evidence,
+    Message,
+    Proposal,
+    Span,
+    Timeout,
+    TimeoutCertificate,
+    Vote,
+    block_certificate,
+)
+from replica.notes import Entered, Equivocated, Refused
+from replica.pacemaker import Pacemaker
+from replica.safety import Safety
+from replica.step import Context, Step, Timer
+from replica.sync.batches import BatchSync
+from replica.sync.blocks import BlockSync
+from replica.tree import BlockTree, Node
+from replica.votes import Tally
+
+MAX_ROUNDS_AHEAD = 16  # for votes, which carry nothing to prove their round
+
+
+class Replica(ABC):
+    def __init__(self, context: Context, policy: Policy) -> None:
+        self.context = context
+        self.config = config = context.config
+        self.election = Election(policy, config.committee, config.protocol, config.seed)
+        self.safety = Safety(context)
+        self.pacemaker = Pacemaker(context, self.safety)
+        self.tree = BlockTree(config)
+        self.mempool = Mempool(context)
+        self.ledger = Ledger(context, self.tree, self.mempool)
+        self._tally = Tally(config.committee.quorum)
+        self._block_sync = BlockSync(context, self.tree)
+        self._batch_sync = BatchSync(context, self.mempool)
+        self._candidate: Block | None = None  # gets a vote once its batches are here
+        self._leading = False  # this round is ours, and we have yet to propose
+        self._tree_changed = False
+        self.incoming: Callable[[Message, int], None] = self.receive
+        self.timers: dict[Timer, Callable[[], None]] = {
+            "round": self.pacemaker.time_out,
+            "propose": self._propose,
+            "blocks": self._block_sync.ask_another,
+            "batches": self._batch_sync.ask,
+            "offer": self.mempool.offer,
+        }
+        self._handlers: dict[type, Callable[[Any, int], None]] = {
+            Proposal: self._on_proposal,
+            Vote: self._on_vote,
+            Certificate: self._on_evidence,
+            Confirmation: self._on_evidence,
+            Timeout: self._on_timeout,
+            BlockRequest: self._on_block_request,
+            BlockReply: self._on_block_reply,
+            Batch: self._batch_sync.on_batch,
+            BatchOffer: self._batch_sync.on_offer,
+            BatchRequest: self._batch_sync.on_request,
+            BatchReply: self._batch_sync.on_reply,
+        }
+
+    # How a round runs
+
+    @abstractmethod
+    def choice(self, parent: Node) -> Choice:
+        """Who may propose a child of `parent` in the current round."""
+
+    @abstractmethod
+    def vote_recipients(self, node: Node) -> tuple[int, ...]: ...
+
+    @abstractmethod
+    def _is_entitled(self, block: Block, parent: Node) -> bool: ...
+
+    @abstractmethod
+    def _on_quorum(self, votes: Certificate) -> None:
+        """The votes sent to this replica have made a certificate."""
+
+    @abstractmethod
+    def _on_certified(self, evidence: Certificate | Confirmation, node: Node) -> None:
+        """Commit and end rounds as `evidence` for the block of `node` allows."""
+
+    @abstractmethod
+    def _has_unannounced_payload(self, parent: Node) -> bool:
+        """Whether others need another block to commit transactions that are on the chain."""
+
+    # Events
+
+    def start(self, now_s: float) -> Step:
+        self.context.now_s = now_s
+        self.ledger.reload()
+        self.mempool.resume()
+        self._batch_sync.fetch_owed()
+        self.pacemaker.begin()
+        self._begin_round()
+        if self.safety.timed_out(self.pacemaker.round):
+            self.pacemaker.time_out()
+        return self._finish()
+
+    def on_message(self, message: Message | bytes, sender: int, now_s: float) -> Step:
+        self.context.now_s = now_s
+        self._deliver(message, sender)
+        return self._finish()
+
+    def on_timer(self, timer: Timer, now_s: float) -> Step:
+        self.context.now_s = now_s
+        self.timers[timer]()
+        return self._finish()
+
+    def on_transactions(self, spans: Iterable[Span], payload: memoryview, now_s: float) -> Step:
+        self.context.now_s = now_s
+        self.mempool.seal(spans, payload)
+        return self._finish()
+
+    def _finish(self) -> Step:
+        """Do all that the event has made possible, and hand over the step."""
+        context = self.context
+        while True:
+            if self._tree_changed:
+                self._tree_changed = False
+                for message, sender in self._block_sync.unpark():
+                    self.receive(message, sender)
+            if self._candidate is not None:
+                self._vote(self._candidate)
+            if context.loopback:
+                self._deliver(context.loopback.pop(0), context.me)
+            elif not (self._leading and self._schedule_proposal()):
+                break
+        step, context.step = context.step, Step()
+        return step
+
+    def _deliver(self, message: Message | bytes, sender: int) -> None:
+        try:
+            self.incoming(codec.decode(message) if isinstance(message, bytes) else message, sender)
+        except Refusal as refusal:
+            self.context.note(Refused(refusal.reason))
+
+    def receive(self, message: Message, sender: int) -> None:
+        try:
+            self._handlers[type(message)](message, sender)
+        except Refusal as refusal:
+            self.context.note(Refused(refusal.reason))
+
+    # Messages
+
+    def _on_proposal(self, proposal: Proposal, sender: int) -> None:
+        block, tree = proposal.block, self.tree
+        if sender != block.author:
+            raise Refusal("replayed")
+        if block.round <= tree.head.link.round:
+            return
+        self.context.verifier.block(block)
+        self.context.verifier.evidence(proposal.entry)
+        if not self._learn(proposal, sender, proposal.entry, block.certificate, block.timeouts):
+            return
+        if block.round > self.pacemaker.round:
+            raise Refusal("too_early")
+        parent = tree.nodes.get(block.certificate.digest)
+        if parent is None:  # it forks below the commit head
+            raise Refusal("unsafe")
+        node = tree.child(parent, block)
+        if not self._is_entitled(block, parent):
+            raise Refusal("wrong_leader")
+        self.election.check_record(block, parent.link)
+        if block.digest not in tree.nodes:
+            if tree.rivals(block) > 1:  # two are proof enough
+                raise Refusal("over_limit")
+            self._add(block, node)
+        if block.round == self.pacemaker.round:
+            self._candidate = block
+            if missing := [ref for ref in block.batches if ref not in self.mempool.held]:
+                self._batch_sync.fetch_for_vote(missing, sender)
+
+    def _on_vote(self, vote: Vote, sender: int) -> None:
+        if sender != vote.signer:
+            raise Refusal("replayed")
+        if vote.round < self.pacemaker.round or self._tally.is_decided(vote):
+            return
+        if vote.round > self.pacemaker.round + MAX_ROUNDS_AHEAD:
+            raise Refusal("too_early")
+        self.context.verifier.vote(vote)
+        if self._tally.contradicts(vote):
+            self.context.note(Equivocated(vote.signer, "vote", vote.round))
+        elif votes := self._tally.add(vote):
+            self._on_quorum(votes)
+
+    def _on_evidence(self, evidence: Certificate | Confirmation, sender: int) -> None:
+        self.context.verifier.evidence(evidence)
+        self._learn(evidence, sender, evidence)
+
+    def _on_timeout(self, timeout: Timeout, sender: int) -> None:
+        if sender != timeout.signer:
+            raise Refusal("replayed")
+        if timeout.round < self.pacemaker.round:
+            return
+        self.context.verifier.timeout(timeout)
+        if not self._learn(timeout, sender, timeout.entry, timeout.high):
+            return
+        if timeout.round > self.pacemaker.round:
+            raise Refusal("too_early")
+        if timeout.round == self.pacemaker.round and (timeouts := self.pacemaker.count(timeout)):
+            self._end_round(timeouts)
+
+    def _on_block_request(self, request: BlockRequest, sender: int) -> None:
+        self._block_sync.serve(request, sender, self.safety.record.high)
+
+    def _on_block_reply(self, reply: BlockReply, sender: int) -> None:
+        self._block_sync.check(reply, sender)
+        for block in reply.blocks:
+            parent = self.tree.nodes.get(block.certificate.digest)
+            if parent is not None and block.digest not in self.tree.nodes:
+                self._add(block, self.tree.child(parent, block))
+                self._absorb(block.certificate)
+        self._absorb(reply.certificate)
+        if reply.decision is not None:
+            self._absorb(reply.decision)
+        self._block_sync.carry_on(reply, sender)
+
+    # Certificates
+
+    def _learn(self, message: Message, sender: int, *carried: Evidence | None) -> bool:
+        """Act on the verified evidence that `message` carries, or park it for a missing block."""
+        evidence = [each for each in carried if each is not None]
+        for each in evidence:
+            if self.tree.lacks(certificate := block_certificate(each)):
+                self._block_sync.park(message, sender, certificate)
+                return False
+        for each in evidence:
+            self._absorb(each)
+        return True
+
+    def _absorb(self, evidence: Evidence) -> None:
+        certificate = block_certificate(evidence)
+        if node := self.tree.nodes.get(certificate.digest):
+            self.safety.observe(certificate)
+            self._on_certified(
+                certificate if isinstance(evidence, TimeoutCertificate) else evidence, node
+            )
+        if isinstance(evidence, TimeoutCertificate):
+            self._end_round(evidence)
+        self._check_leading()
+
+    def _add(self, block: Block, node: Node) -> None:
+        self.ledger.add(block, node)
+        self._tree_changed = True
+
+    def _commit(self, height: int, tip: Certificate, proof: Certificate | Confirmation) -> None:
+        if height <= self.ledger.head.height:
+            return
+        self.ledger.commit(height, tip, proof)
+        self._tree_changed = True
+        if self.safety.record.high.digest not in self.tree.nodes:  # only past f faults
+            self.safety.adopt(tip)
+        self.pacemaker.on_commit()
+        if self.mempool.owed:
+            self._batch_sync.fetch_owed()
+
+    # Rounds
+
+    def _end_round(self, evidence: Evidence) -> None:
+        if self.pacemaker.advance(evidence, self.tree.head.link.round):
+            self._begin_round()
+
+    def _begin_round(self) -> None:
+        self._candidate = None
+        self._tally.forget_before(self.pacemaker.round)
+        self.context.note(Entered(self.pacemaker.round, self.choice(self._high_node()).leader))
+        self._check_leading()
+
+    def _high_node(self) -> Node:
+        return self.tree.nodes[self.safety.record.high.digest]
+
+    def _check_leading(self) -> None:
+        round, parent = self.pacemaker.round, self._high_node()
+        self._leading = (
+            self.choice(parent).leader == self.context.me
+            and parent.link.round < round
+            and self.safety.may_propose(round)
+        )
+
+    def _vote(self, block: Block) -> None:
+        if not self.mempool.held.issuperset(block.batches):
+            return
+        self._candidate = None
+        node = self.tree.nodes.get(block.digest)
+        try:
+            if node and node.link.parent and (vote := self.safety.vote(block, node.link.parent)):
+                self.context.send(vote, self.vote_recipients(node))
+        except Refusal as refusal:
+            self.context.note(Refused(refusal.reason))
+
+    def _schedule_proposal(self) -> bool:
+        """Propose now, if there is work to do. Otherwise set the timer for an empty block."""
+        context, parent = self.context, self._high_node()
+        idle_until_s = self.pacemaker.entered_at_s + self.config.idle_wait_s
+        busy = self._has_unannounced_payload(parent) or self.mempool.select(parent.next_batches, 0)
+        # Alone, a replica would never finish a step in which it proposed and certified.
+        if context.others and (busy or context.now_s >= idle_until_s):
+            self._propose()
+            return True
+        context.set_timer("propose", context.now_s if busy else idle_until_s)
+        return False
+
+    def _propose(self) -> None:
+        if self._leading and self.safety.may_propose(self.pacemaker.round):
+            block = self.safety.propose(self.draft(self.safety.record.high))
+            self.context.send(self.proposal(block), self.config.committee.everyone)
+        self._leading = False
+
+    def draft(self, certificate: Certificate) -> Block:
+        """This replica's unsigned block for the current round, on top of `certificate`."""
+        round, entry = self.pacemaker.round, self.safety.record.entry
+        parent = self.tree.nodes[certificate.digest]
+        after_timeout = isinstance(entry, TimeoutCertificate) and certificate.round + 1 != round
+        return Block(
+            height=parent.link.height + 1,
+            round=round,
+            author=self.context.me,
+            elected_by=self.choice(parent).elected_by,
+            proposed_at_us=int(self.context.now_s * 1e6),
+            skipped_leaders=self.election.skipped_leaders(round, parent.link, certificate.signers),
+            certificate=certificate,
+            timeouts=entry if after_timeout and isinstance(entry, TimeoutCertificate) else None,
+            batches=self.mempool.select(parent.next_batches, round),
+        )
+
+    def proposal(self, block: Block) -> Proposal:
+        entry = self.safety.record.entry
+        return Proposal(block, None if entry in (block.certificate, block.timeouts) else entry)

@@ -1,0 +1,62 @@
+"""A round of `basic`: prepare, pre-commit, commit and decide under one leader.
+
+This is Algorithm 1 of the Carousel paper. A round is one invocation of LBR(r, leader).
+"""
+
+from replica.leaders import Choice
+from replica.messages import Block, Certificate, Confirmation, Phase, digest_of
+from replica.rounds.core import Replica
+from replica.tree import Node
+
+
+class PhasedReplica(Replica):
+    _choice: Choice
+    _prepared: Certificate | None = None  # what this replica, as leader, has announced
+
+    def _begin_round(self) -> None:
+        """upon new_round(r): leader <- choose_leader(r, commit_head)"""
+        endorsers = self.ledger.head.certificate.signers
+        self._choice = self.election.choose(self.pacemaker.round, self.tree.head.link, endorsers)
+        super()._begin_round()
+
+    def choice(self, parent: Node) -> Choice:
+        return self._choice
+
+    def vote_recipients(self, node: Node) -> tuple[int, ...]:
+        return (node.link.author,)
+
+    def _is_entitled(self, block: Block, parent: Node) -> bool:
+        return block.round == self.pacemaker.round and block.author == self._choice.leader
+
+    def _on_quorum(self, votes: Certificate) -> None:
+        """The leader announces the end of each phase."""
+        everyone = self.config.committee.everyone
+        if votes.phase == Phase.PREPARE:
+            self.context.send(votes, everyone)
+        elif self._prepared is not None and votes.digest == digest_of(self._prepared):
+            self.context.send(Confirmation(self._prepared, votes), everyone)
+
+    def _on_certified(self, evidence: Certificate | Confirmation, node: Node) -> None:
+        if isinstance(evidence, Certificate):
+            self._confirm(Phase.PRE_COMMIT, evidence, node)
+        elif evidence.votes.phase == Phase.PRE_COMMIT:
+            self._confirm(Phase.COMMIT, evidence.prepared, node)
+        else:
+            self._decide(evidence, node)
+
+    def _confirm(self, phase: Phase, prepared: Certificate, node: Node) -> None:
+        """Take part only in LBR(r, leader) for the current round and the chosen leader."""
+        invoked = (prepared.round, node.link.author) == (self.pacemaker.round, self._choice.leader)
+        if invoked and (vote := self.safety.confirm(phase, prepared)):
+            self._prepared = prepared
+            self.context.send(vote, self.vote_recipients(node))
+
+    def _decide(self, decision: Confirmation, node: Node) -> None:
+        """LBR has returned: commit the block and its implied chain."""
+        if self.safety.record.high.round == decision.round:
+            self.safety.adopt(decision.prepared)  # so that the child records these endorsers
+        self._commit(node.link.height, decision.prepared, decision)
+        self._end_round(decision)
+
+    def _has_unannounced_payload(self, parent: Node) -> bool:
+        return parent.payload_height > self.ledger.head.height

@@ -1,0 +1,86 @@
+"""The only place where an honest replica signs a proposal, a vote or a timeout.
+
+Each signature puts the safety record among the step's writes, so it is stored before it is sent.
+"""
+
+from msgspec.structs import replace
+
+from replica.chain import Link
+from replica.errors import Refusal
+from replica.messages import Block, Certificate, Evidence, Phase, Timeout, Vote, digest_of
+from replica.notes import Signable, Signed
+from replica.step import Context
+
+_VOTE_NAMES: tuple[Signable, ...] = ("prepare", "pre_commit", "commit")
+
+
+class Safety:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._protocol = context.config.protocol
+        self.record = context.store.safety_record()
+
+    def _update(self, **changes: object) -> None:
+        self.record = replace(self.record, **changes)
+        self._context.write(self.record)
+
+    def observe(self, certificate: Certificate) -> None:
+        """A timeout reports the highest certificate seen, so this must come before any vote."""
+        if certificate.round > self.record.high.round:
+            self._update(high=certificate)
+
+    def adopt(self, certificate: Certificate) -> None:
+        self._update(high=certificate)
+
+    def enter(self, entry: Evidence) -> None:
+        self._update(entry=entry)
+
+    def timed_out(self, round: int) -> bool:
+        return self.record.timeout is not None and self.record.timeout.round >= round
+
+    def may_vote(self, round: int, phase: Phase) -> bool:
+        """Two rules hold in every protocol:
+
+        1. Votes rise by round and phase, so there is one vote for each.
+        2. There is no vote in a round after its timeout.
+        """
+        return (round, phase) > self.record.voted and not self.timed_out(round)
+
+    def may_propose(self, round: int) -> bool:
+        return round > self.record.proposed_round and not self.timed_out(round)
+
+    def vote(self, block: Block, parent: Link) -> Vote | None:
+        if not self.may_vote(block.round, Phase.PREPARE):
+            return None
+        if not self._protocol.is_safe(block, self.record.locked_round):
+            raise Refusal("unsafe")
+        lock = self._protocol.lock_on_vote(parent)
+        return self._sign_vote(Phase.PREPARE, block.round, block.digest, lock)
+
+    def confirm(self, phase: Phase, prepared: Certificate) -> Vote | None:
+        """Vote in a later phase of `basic`. The commit vote locks the block."""
+        if not self.may_vote(prepared.round, phase):
+            return None
+        lock = prepared.round if phase == Phase.COMMIT else 0
+        return self._sign_vote(phase, prepared.round, digest_of(prepared), lock)
+
+    def _sign_vote(self, phase: Phase, round: int, digest: bytes, lock: int) -> Vote:
+        self._update(voted=(round, phase), locked_round=max(lock, self.record.locked_round))
+        self._context.note(Signed(_VOTE_NAMES[phase], round, digest))
+        return self._context.signer.vote(phase, round, digest)
+
+    def propose(self, block: Block) -> Block:
+        self._update(proposed_round=block.round)
+        self._context.note(Signed("proposal", block.round, block.digest))
+        return self._context.signer.block(block)
+
+    def time_out(self, round: int) -> Timeout:
+        """The replica's one timeout for `round`, however often it is asked for."""
+        record = self.record
+        if record.timeout is not None and record.timeout.round == round:
+            return record.timeout
+        entry = None if record.entry == record.high else record.entry
+        timeout = self._context.signer.timeout(round, record.high, entry)
+        self._update(timeout=timeout)
+        self._context.note(Signed("timeout", round, record.high.round.to_bytes(8)))
+        return timeout

@@ -1,0 +1,62 @@
+"""The record that one step of a replica gives back, and what its parts share to fill it in."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal
+
+from replica.config import Config
+from replica.messages import Message
+from replica.notes import Note
+from replica.signing import Signer, Verifier
+from replica.store.base import Store, Write
+
+Timer = Literal["round", "propose", "blocks", "batches", "offer", "strategy"]
+Send = Callable[[Message, tuple[int, ...]], None]
+
+
+@dataclass(slots=True)
+class Step:
+    """Whoever drives the replica applies `writes`, all or none, before any of `sends` leaves."""
+
+    writes: list[Write] = field(default_factory=list)
+    sends: list[tuple[Message | bytes, tuple[int, ...]]] = field(default_factory=list)
+    timers: dict[Timer, float] = field(default_factory=dict)  # each replaces its namesake
+    notes: list[Note] = field(default_factory=list)
+
+
+class Context:
+    """One replica's identity, and the step that it is taking."""
+
+    def __init__(self, me: int, config: Config, verifier: Verifier, store: Store) -> None:
+        self.me = me
+        self.config = config
+        self.others = tuple(i for i in config.committee.everyone if i != me)
+        self.signer = Signer(verifier.keys, me)
+        self.verifier = verifier
+        self.store = store  # read only, and without the writes of the step under way
+        self.now_s = 0.0
+        self.timeout_s = config.timeout_s  # with the pacemaker's back-off
+        self.step = Step()
+        self.loopback: list[Message | bytes] = []
+        self.send: Send = self.transmit
+
+    def transmit(self, message: Message | bytes, to: tuple[int, ...]) -> None:
+        if to is not self.others and self.me in to:
+            self.loopback.append(message)
+            to = tuple(i for i in to if i != self.me)
+        if to:
+            self.step.sends.append((message, to))
+
+    def write(self, write: Write) -> None:
+        self.step.writes.append(write)
+
+    def note(self, note: Note) -> None:
+        self.step.notes.append(note)
+
+    def set_timer(self, timer: Timer, at_s: float) -> None:
+        self.step.timers[timer] = at_s
+
+    def peer_after(self, peer: int) -> int:
+        """Whom to ask when `peer` did not help."""
+        n = self.config.committee.n
+        return (peer + 1) % n if (peer + 1) % n != self.me else (peer + 2) % n

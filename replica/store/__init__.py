@@ -1,0 +1,1 @@
+"""What a replica keeps across a crash, in LMDB or in memory."""

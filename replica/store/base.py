@@ -1,0 +1,81 @@
+"""What a store holds, and how it is read and written."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from itertools import takewhile
+
+from replica.messages import (
+    GENESIS_CERTIFICATE,
+    Batch,
+    BatchRef,
+    Block,
+    Certificate,
+    Confirmation,
+    Evidence,
+    Phase,
+    Timeout,
+    Value,
+)
+
+
+class SafetyRecord(Value, frozen=True):
+    """All that a replica must remember to stay honest."""
+
+    voted: tuple[int, Phase] = (0, Phase.PREPARE)  # round and phase of the last vote
+    timeout: Timeout | None = None  # the last one signed
+    proposed_round: int = 0
+    locked_round: int = 0
+    high: Certificate = GENESIS_CERTIFICATE
+    entry: Evidence = GENESIS_CERTIFICATE  # ended the round before the current one
+
+
+class CommitHead(Value, frozen=True):
+    height: int
+    certificate: Certificate  # of the head itself
+    proof: Certificate | Confirmation  # what committed it
+
+
+class DropBlock(Value, frozen=True):
+    height: int
+    digest: bytes
+
+
+class DropBatch(Value, frozen=True):
+    ref: BatchRef
+
+
+Write = SafetyRecord | Block | CommitHead | Batch | DropBlock | DropBatch
+
+NOTHING_COMMITTED = CommitHead(0, GENESIS_CERTIFICATE, GENESIS_CERTIFICATE)
+
+
+class Store(ABC):
+    """Up to the commit head there is one block per height. Above it there may be forks."""
+
+    @abstractmethod
+    def apply(self, writes: Iterable[Write]) -> None:
+        """Make all of the writes, or none."""
+
+    @abstractmethod
+    def safety_record(self) -> SafetyRecord: ...
+
+    @abstractmethod
+    def commit_head(self) -> CommitHead: ...
+
+    @abstractmethod
+    def blocks(self, above_height: int = 0) -> Iterator[Block]:
+        """By rising height."""
+
+    @abstractmethod
+    def decision(self, height: int) -> Confirmation | None:
+        """Under `basic`, what decided the block at `height`, if the replica saw it."""
+
+    @abstractmethod
+    def batch(self, ref: BatchRef) -> Batch | None: ...
+
+    @abstractmethod
+    def batch_refs(self) -> list[BatchRef]: ...
+
+    def committed(self, above_height: int = 0) -> Iterator[Block]:
+        height = self.commit_head().height
+        return takewhile(lambda block: block.height <= height, self.blocks(above_height))

@@ -1,0 +1,213 @@
+"""The LMDB store: one table, in which a key's first byte says what the value is."""
+
+import os
+import struct
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Self, TypeVar
+
+import lmdb
+import msgspec
+
+from replica.errors import StoreError
+from replica.messages import Batch, BatchRef, Block, Confirmation
+from replica.store.base import (
+    NOTHING_COMMITTED,
+    CommitHead,
+    DropBatch,
+    DropBlock,
+    SafetyRecord,
+    Store,
+    Write,
+)
+
+FORMAT = 1
+
+_FORMAT, _LABEL, _SAFETY, _HEAD, _BLOCK, _DECISION, _BATCH = (bytes([key]) for key in b"FLSHbdp")
+_BATCH_KEY = struct.Struct(">cHQQQ32s")
+_FIRST_MAP_BYTES = 1 << 20
+_MAX_GROWTH_BYTES = 32 << 20
+_BLOCKS_PER_READ = 256
+# Writing through the map is twice as fast. It needs disk space reserved beforehand, or a full
+# disk would arrive as SIGBUS.
+_WRITE_THROUGH_MAP = hasattr(os, "posix_fallocate")
+
+T = TypeVar("T")
+
+
+class NewerFormat(StoreError):
+    pass
+
+
+class Label(msgspec.Struct, frozen=True):
+    """Whose store this is, with all that an audit needs to know of the run."""
+
+    replica: int
+    honest: bool
+    scheme: str
+    scenario: str
+
+
+def _batch_key(ref: BatchRef) -> bytes:
+    return _BATCH_KEY.pack(_BATCH, ref.author, ref.sequence, ref.count, ref.size_bytes, ref.digest)
+
+
+class DiskStore(Store):
+    """With a `label` the store is opened for writing, and made if need be. Without, it is read."""
+
+    def __init__(self, path: Path, label: Label | None = None, *, fsync: bool = False) -> None:
+        self.path = path
+        self._encoder = msgspec.msgpack.Encoder()
+        self._buffer = bytearray()
+        with self._explained("open"):
+            self._env = lmdb.open(
+                str(path),
+                map_size=_FIRST_MAP_BYTES,
+                readonly=label is None,
+                create=label is not None,
+                sync=fsync,
+                metasync=fsync,
+                writemap=_WRITE_THROUGH_MAP and label is not None,
+                readahead=False,
+                meminit=False,
+            )
+        try:
+            with self._explained("open"):
+                self._prepare(label)
+        except StoreError:
+            self.close()
+            raise
+
+    def _prepare(self, label: Label | None) -> None:
+        self._env.reader_check()  # a killed reader would pin its pages for good
+        found = self._get(_FORMAT, int)
+        if found is not None and found > FORMAT:
+            raise NewerFormat(
+                f"{self.path} has store format {found}, and this release reads up to {FORMAT}: "
+                "upgrade the testbed"
+            )
+        if label is not None:
+            self._resize(self._env.info()["map_size"])
+            with self._env.begin(write=True) as txn:
+                self._put(txn, _FORMAT, FORMAT)
+                self._put(txn, _LABEL, label)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._env.close()
+
+    @contextmanager
+    def _explained(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except (lmdb.Error, OSError, msgspec.DecodeError, UnicodeDecodeError) as error:
+            raise StoreError(f"cannot {action} the store {self.path}: {error}") from error
+
+    def apply(self, writes: Iterable[Write]) -> None:
+        writes = list(writes)
+        with self._explained("write to"):
+            while True:
+                try:
+                    with self._env.begin(write=True) as txn:
+                        for write in writes:
+                            self._write(txn, write)
+                    return
+                except lmdb.MapFullError:
+                    self._env.reader_check()
+                    size = self._env.info()["map_size"]
+                    self._resize(size + min(size, _MAX_GROWTH_BYTES))
+
+    def _resize(self, size_bytes: int) -> None:
+        if _WRITE_THROUGH_MAP:
+            with (self.path / "data.mdb").open("r+b") as file:
+                os.posix_fallocate(file.fileno(), 0, size_bytes)
+        self._env.set_mapsize(size_bytes)
+
+    def _put(self, txn: lmdb.Transaction, key: bytes, value: object) -> None:
+        self._encoder.encode_into(value, self._buffer)
+        txn.put(key, self._buffer)
+
+    def _write(self, txn: lmdb.Transaction, write: Write) -> None:
+        match write:
+            case Batch():
+                self._put(txn, _batch_key(write.ref), write)
+            case DropBatch():
+                txn.delete(_batch_key(write.ref))
+            case SafetyRecord():
+                self._put(txn, _SAFETY, write)
+            case Block():
+                self._put(txn, _BLOCK + write.height.to_bytes(8) + write.digest, write)
+            case DropBlock():
+                txn.delete(_BLOCK + write.height.to_bytes(8) + write.digest)
+            case _:
+                self._put(txn, _HEAD, write)
+                if isinstance(write.proof, Confirmation):
+                    self._put(txn, _DECISION + write.height.to_bytes(8), write.proof)
+
+    def _begin(self) -> lmdb.Transaction:
+        while True:
+            try:
+                return self._env.begin()
+            except lmdb.MapResizedError:  # a live replica grew the map
+                self._env.set_mapsize(0)
+
+    def _get(self, key: bytes, kind: type[T]) -> T | None:
+        with self._explained("read"), self._begin() as txn:
+            value = txn.get(key)
+            return None if value is None else msgspec.msgpack.decode(value, type=kind)
+
+    def label(self) -> Label | None:
+        """None if the replica was killed before its first write."""
+        return self._get(_LABEL, Label)
+
+    def safety_record(self) -> SafetyRecord:
+        return self._get(_SAFETY, SafetyRecord) or SafetyRecord()
+
+    def commit_head(self) -> CommitHead:
+        return self._get(_HEAD, CommitHead) or NOTHING_COMMITTED
+
+    def decision(self, height: int) -> Confirmation | None:
+        return self._get(_DECISION + height.to_bytes(8), Confirmation)
+
+    def batch(self, ref: BatchRef) -> Batch | None:
+        return self._get(_batch_key(ref), Batch)
+
+    def blocks(self, above_height: int = 0) -> Iterator[Block]:
+        # A page at a time: no transaction may stay open while the caller writes.
+        start = _BLOCK + (above_height + 1).to_bytes(8)
+        while page := self._page_of_blocks(start):
+            yield from page.values()
+            start = max(page) + b"\0"
+
+    def _page_of_blocks(self, start: bytes) -> dict[bytes, Block]:
+        page: dict[bytes, Block] = {}
+        with self._explained("read"), self._begin() as txn:
+            cursor = txn.cursor()
+            found = cursor.set_range(start)
+            while found and cursor.key()[:1] == _BLOCK and len(page) < _BLOCKS_PER_READ:
+                page[cursor.key()] = msgspec.msgpack.decode(cursor.value(), type=Block)
+                found = cursor.next()
+        return page
+
+    def batch_refs(self) -> list[BatchRef]:
+        with self._explained("read"), self._begin() as txn:
+            cursor = txn.cursor()
+            keys = cursor.iternext(values=False) if cursor.set_range(_BATCH) else ()
+            return [BatchRef(*_BATCH_KEY.unpack(key)[1:]) for key in keys]
+
+    def compact(self, *, payloads: bool) -> None:
+        """Close the store, and give back the disk space that it does not need."""
+        if not payloads:
+            self.apply(DropBatch(ref) for ref in self.batch_refs())
+        with self._explained("compact"):
+            compacted = self.path / "compacted.mdb"
+            with compacted.open("wb") as file:
+                self._env.copyfd(file.fileno(), compact=True)
+            self.close()
+            compacted.replace(self.path / "data.mdb")

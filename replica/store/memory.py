@@ -1,0 +1,68 @@
+"""The store of a simulated replica."""
+
+from collections.abc import Iterable, Iterator
+
+from replica.messages import Batch, BatchRef, Block, Confirmation
+from replica.store.base import (
+    NOTHING_COMMITTED,
+    CommitHead,
+    DropBatch,
+    SafetyRecord,
+    Store,
+    Write,
+)
+
+
+class MemoryStore(Store):
+    def __init__(self) -> None:
+        self._safety_record = SafetyRecord()
+        self._commit_head = NOTHING_COMMITTED
+        self._blocks: dict[int, tuple[Block, ...]] = {}
+        self._decisions: dict[int, CommitHead] = {}
+        self._batches: dict[BatchRef, Batch] = {}
+
+    def apply(self, writes: Iterable[Write]) -> None:
+        for write in writes:
+            if isinstance(write, Batch):
+                self._batches[write.ref] = write
+            elif isinstance(write, DropBatch):
+                del self._batches[write.ref]
+            elif isinstance(write, SafetyRecord):
+                self._safety_record = write
+            elif isinstance(write, Block):
+                self._blocks[write.height] = (*self._blocks.get(write.height, ()), write)
+            elif isinstance(write, CommitHead):
+                self._commit_head = write
+                if isinstance(write.proof, Confirmation):
+                    self._decisions[write.height] = write
+            else:
+                rivals = self._blocks[write.height]
+                self._blocks[write.height] = tuple(b for b in rivals if b.digest != write.digest)
+
+    def safety_record(self) -> SafetyRecord:
+        return self._safety_record
+
+    def commit_head(self) -> CommitHead:
+        return self._commit_head
+
+    def blocks(self, above_height: int = 0) -> Iterator[Block]:
+        height = above_height + 1
+        while height in self._blocks:
+            yield from self._blocks[height]
+            height += 1
+
+    def decision(self, height: int) -> Confirmation | None:
+        proof = self._decisions.get(height, NOTHING_COMMITTED).proof
+        return proof if isinstance(proof, Confirmation) else None
+
+    def batch(self, ref: BatchRef) -> Batch | None:
+        return self._batches.get(ref)
+
+    def batch_refs(self) -> list[BatchRef]:
+        return list(self._batches)
+
+    def contents(self, *, payloads: bool) -> list[Write]:
+        """The writes that would make another store equal to this one."""
+        heads = [*self._decisions.values(), self._commit_head]
+        batches = self._batches.values() if payloads else ()
+        return [self._safety_record, *self.blocks(), *heads, *batches]

@@ -1,0 +1,1 @@
+"""Fetching what a replica has missed, and serving what others have."""

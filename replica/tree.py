@@ -1,0 +1,90 @@
+"""The commit head and the uncommitted blocks that descend from it."""
+
+from dataclasses import dataclass
+
+from replica.chain import GENESIS, Link
+from replica.config import Config
+from replica.errors import Refusal
+from replica.messages import GENESIS_CERTIFICATE, Block, Certificate
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Node:
+    digest: bytes
+    link: Link
+    next_batches: tuple[int, ...]  # for each author, the sequence number that must come next
+    payload_height: int  # of the latest block with batches, up to this one
+
+    @classmethod
+    def genesis(cls, n: int) -> "Node":
+        return cls(GENESIS_CERTIFICATE.digest, GENESIS, (0,) * n, 0)
+
+    def child(self, block: Block, block_bytes: int) -> "Node":
+        """The node of `block`, which is refused unless it follows on from this one."""
+        link, certificate = self.link, block.certificate
+        if (
+            (certificate.digest, certificate.round) != (self.digest, link.round)
+            or block.height != link.height + 1
+            or block.round <= link.round
+            or sum([ref.size_bytes for ref in block.batches]) > block_bytes
+        ):
+            raise Refusal("bad_block")
+        # Each author's batches come in order, so no batch can come twice.
+        next_batches = list(self.next_batches)
+        for ref in block.batches:
+            if ref.author >= len(next_batches) or ref.sequence != next_batches[ref.author]:
+                raise Refusal("bad_block")
+            next_batches[ref.author] += 1
+        signers, skipped = certificate.signers, block.skipped_leaders
+        return Node(
+            block.digest,
+            Link(block.height, block.round, block.author, signers, skipped, link),
+            tuple(next_batches),
+            block.height if block.batches else self.payload_height,
+        )
+
+
+class BlockTree:
+    def __init__(self, config: Config) -> None:
+        self._block_bytes = config.block_bytes
+        self.head = Node.genesis(config.committee.n)
+        self.nodes = {self.head.digest: self.head}
+        self.blocks: dict[bytes, Block] = {}  # the uncommitted ones, parents first
+
+    def lacks(self, certificate: Certificate) -> bool:
+        """Whether the certified block is unknown, and new enough to matter."""
+        return certificate.digest not in self.nodes and certificate.round > self.head.link.round
+
+    def rivals(self, block: Block) -> int:
+        """How many other blocks its author has made for its round."""
+        slot = (block.round, block.author)
+        return sum((other.round, other.author) == slot for other in self.blocks.values())
+
+    def child(self, parent: Node, block: Block) -> Node:
+        return parent.child(block, self._block_bytes)
+
+    def add(self, block: Block, node: Node) -> None:
+        self.nodes[block.digest] = node
+        self.blocks[block.digest] = block
+
+    def path(self, digest: bytes) -> list[Block]:
+        """The uncommitted blocks up to `digest`, oldest first."""
+        path = []
+        while digest in self.blocks:
+            path.append(self.blocks[digest])
+            digest = path[-1].certificate.digest
+        return path[::-1]
+
+    def commit(self, digest: bytes) -> list[Block]:
+        """Make `digest` the head, and give back the blocks that can no longer commit."""
+        committed = {block.digest for block in self.path(digest)}
+        self.head = self.nodes[digest]
+        nodes, blocks, abandoned = {digest: self.head}, {}, []
+        for block in self.blocks.values():
+            if block.certificate.digest in nodes:
+                nodes[block.digest] = self.nodes[block.digest]
+                blocks[block.digest] = block
+            elif block.digest not in committed:
+                abandoned.append(block)
+        self.nodes, self.blocks = nodes, blocks
+        return abandoned
