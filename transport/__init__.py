@@ -1,0 +1,3 @@
+"""Bytes between numbered endpoints. Nothing here knows of blocks."""
+
+__all__: list[str] = []

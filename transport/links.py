@@ -1,0 +1,76 @@
+"""The link model: when a message arrives, if it does. The sender works it out."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from random import Random
+
+from transport.topology import Topology
+
+
+@dataclass(frozen=True, slots=True)
+class Network:
+    topology: Topology
+    delay_s: float = 0.0  # on top of the topology's
+    jitter_s: float = 0.0  # up to this much more, drawn uniformly
+    loss: float = 0.0
+
+    def one_way_s(self, source: int, target: int) -> float:
+        return self.topology.delay_s(source, target) + self.delay_s
+
+
+@dataclass(frozen=True, slots=True)
+class Disruption:
+    """What is wrong with the network at present."""
+
+    cuts: frozenset[tuple[int, int]] = frozenset()  # source and target
+    slow_s: tuple[tuple[int, float], ...] = ()  # an endpoint, and the extra delay on its links
+    loss: float | None = None  # in place of the network's
+
+
+class Uplink:
+    """The links from one endpoint. They share its bandwidth, and each keeps its order."""
+
+    def __init__(
+        self, network: Network, source: int, n: int, bytes_per_s: float | None, seed: str
+    ) -> None:
+        self._network = network
+        self._source = source
+        self.bytes_per_s = bytes_per_s
+        self._random = Random(seed)
+        self._free_at_s = 0.0
+        self._last_due_s = [0.0] * n
+        self.disrupt(Disruption())
+
+    def disrupt(self, disruption: Disruption) -> None:
+        source, slow_s = self._source, dict(disruption.slow_s)
+        self._loss = self._network.loss if disruption.loss is None else disruption.loss
+        self._delays_s = [
+            None
+            if (source, target) in disruption.cuts
+            else self._network.one_way_s(source, target)
+            + slow_s.get(source, 0.0)
+            + slow_s.get(target, 0.0)
+            for target in range(len(self._last_due_s))
+        ]
+
+    def route(
+        self, targets: Iterable[int], size_bytes: int, now_s: float
+    ) -> list[tuple[int, float]]:
+        """Each target that the message reaches, and when."""
+        jitter_s, last_due_s, draw = self._network.jitter_s, self._last_due_s, self._random.random
+        arrivals = []
+        for target in targets:
+            delay_s = self._delays_s[target]
+            if delay_s is None:
+                continue
+            sent_s = now_s
+            if self.bytes_per_s:
+                sent_s = max(now_s, self._free_at_s) + size_bytes / self.bytes_per_s
+                self._free_at_s = sent_s
+            if self._loss and draw() < self._loss:
+                continue
+            due_s = sent_s + delay_s + (jitter_s * draw() if jitter_s else 0.0)
+            if due_s > last_due_s[target]:
+                last_due_s[target] = due_s
+            arrivals.append((target, last_due_s[target]))
+        return arrivals

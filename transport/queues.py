@@ -1,0 +1,84 @@
+"""The transport on `multiprocessing.Queue`: a pair of queues per endpoint, and a router.
+
+A killed process may hold a queue's lock or leave half a message in it. So no queue has two writers
+or two readers, and a restart gets fresh ones. `Queue` gives no public access to its pipe, which is
+needed to wait on it and to notice that the other end is gone.
+"""
+
+import multiprocessing
+from collections.abc import Sequence
+from contextlib import suppress
+from queue import Empty, Full
+from threading import Thread
+from typing import Any
+
+from transport.endpoint import Arrival, Endpoint, Hub
+
+_CAPACITY = 1024  # frames that wait for one process
+_READ_FRAMES = 64
+
+
+class QueueEndpoint(Endpoint):
+    def __init__(self) -> None:
+        context = multiprocessing.get_context("spawn")
+        self.inbox: Any = context.Queue(_CAPACITY)
+        self.outbox: Any = context.Queue(_CAPACITY)
+
+    def open(self) -> None:
+        self.outbox.cancel_join_thread()
+
+    def fileno(self) -> int:
+        return int(self.inbox._reader.fileno())
+
+    def send(self, frame: bytes, arrivals: Sequence[tuple[int, float]]) -> None:
+        try:
+            self.outbox.put_nowait((frame, arrivals))
+        except Full:
+            self.dropped += len(arrivals)
+
+    def receive(self) -> list[Arrival]:
+        arrivals: list[Arrival] = []
+        with suppress(Empty):
+            while len(arrivals) < _READ_FRAMES:
+                arrivals.append(Arrival(*self.inbox.get_nowait()))
+        return arrivals
+
+
+class QueueHub(Hub):
+    def __init__(self) -> None:
+        self._endpoints: dict[int, QueueEndpoint] = {}
+        self._routers: dict[int, Thread] = {}
+
+    def connect(self, index: int) -> Endpoint:
+        endpoint = QueueEndpoint()
+        endpoint.inbox.cancel_join_thread()
+        endpoint.inbox._ignore_epipe = True
+        self._endpoints[index] = endpoint
+        return endpoint
+
+    def spawned(self, index: int) -> None:
+        # With our copies of its ends closed, the process's death ends both pipes.
+        endpoint = self._endpoints[index]
+        endpoint.outbox._writer.close()
+        endpoint.inbox._reader.close()
+        self._routers[index] = Thread(target=self._route, args=(index, endpoint), daemon=True)
+        self._routers[index].start()
+
+    def _route(self, sender: int, source: QueueEndpoint) -> None:
+        with suppress(EOFError, OSError):
+            while True:
+                frame, arrivals = source.outbox.get()
+                for target, due_s in arrivals:
+                    if endpoint := self._endpoints.get(target):
+                        with suppress(Full, ValueError):  # far behind, or just closed
+                            endpoint.inbox.put_nowait((due_s, sender, frame))
+
+    def disconnect(self, index: int) -> None:
+        if router := self._routers.pop(index, None):
+            router.join()
+        if endpoint := self._endpoints.pop(index, None):
+            endpoint.inbox.close()
+
+    def close(self) -> None:
+        for index in list(self._endpoints):
+            self.disconnect(index)

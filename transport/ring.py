@@ -1,0 +1,34 @@
+"""A ring of frames with one writer, who never waits, and any number of readers."""
+
+HEADER_BYTES = 64  # a cache line
+
+
+class Ring:
+    """Positions count all bytes ever written, so a reader can tell that it has been lapped.
+
+    The header holds the end of the latest frame. The writer moves it before it writes, so a frame
+    that it has not come within a lap of, once the reader has its copy, was whole.
+    """
+
+    def __init__(self, memory: memoryview) -> None:
+        # An aligned word is stored in one instruction: a kill cannot tear it.
+        self._end = memory[:8].cast("Q")
+        self._data = memory[HEADER_BYTES:]
+        self.capacity = len(self._data)
+
+    def write(self, frame: bytes) -> int:
+        """The position of `frame`, which must fit in the ring."""
+        position: int = self._end[0]
+        start = position % self.capacity
+        if start + len(frame) > self.capacity:  # frames do not wrap
+            position, start = position + self.capacity - start, 0
+        self._end[0] = position + len(frame)
+        self._data[start : start + len(frame)] = frame
+        return position
+
+    def read(self, position: int, size_bytes: int) -> bytes | None:
+        """A copy of the frame, or None if it has been overwritten."""
+        start = position % self.capacity
+        frame = self._data[start : start + size_bytes].tobytes()
+        whole = len(frame) == size_bytes <= self._end[0] - position <= self.capacity
+        return frame if whole else None
