@@ -1,0 +1,61 @@
+"""A laboratory for leader rotation in BFT consensus.
+
+The names in `__all__` are the whole public interface. They load on first use, so that pytest and
+the replica processes import only what they run.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from replica.byzantine import Strategy
+    from replica.chain import Chain
+    from replica.leaders import Choice, Policy
+    from replica.messages import Proposal, Timeout, Vote
+    from testbed.cluster import Cluster
+    from testbed.errors import BadInput, RunFailed
+    from testbed.results import Run, load
+    from testbed.runner import run
+    from testbed.scenario import Scenario
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "BadInput",
+    "Chain",
+    "Choice",
+    "Cluster",
+    "Policy",
+    "Proposal",
+    "Run",
+    "RunFailed",
+    "Scenario",
+    "Strategy",
+    "Timeout",
+    "Vote",
+    "load",
+    "run",
+]
+
+_HOMES = {
+    "replica.byzantine": ("Strategy",),
+    "replica.chain": ("Chain",),
+    "replica.leaders": ("Choice", "Policy"),
+    "replica.messages": ("Proposal", "Timeout", "Vote"),
+    "testbed.cluster": ("Cluster",),
+    "testbed.errors": ("BadInput", "RunFailed"),
+    "testbed.results": ("Run", "load"),
+    "testbed.runner": ("run",),
+    "testbed.scenario": ("Scenario",),
+}
+
+
+def __getattr__(name: str) -> object:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(module), name)
+    raise AttributeError(f"module 'testbed' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,133 @@
+"""A run's events, sorted into the shapes that the figures need."""
+
+from bisect import bisect_right
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+from replica.messages import ElectedBy, Span
+from replica.protocols import PROTOCOLS
+from testbed import events
+from testbed.events import Event, only
+from testbed.scenario import Scenario
+
+
+@dataclass(frozen=True, slots=True)
+class BlockRow:
+    """A row of blocks.csv."""
+
+    height: int
+    round: int
+    author: int
+    elected_by: ElectedBy
+    endorsers: tuple[int, ...]
+    transactions: int
+    committed_at_s: float
+    digest: str
+
+
+@dataclass(frozen=True, slots=True)
+class SkippedRound:
+    round: int
+    at_s: float
+    leader: int | None  # None if no honest replica timed out in it
+
+
+class History:
+    def __init__(self, scenario: Scenario, log: list[Event]) -> None:
+        self.scenario = scenario
+        self.protocol = PROTOCOLS[scenario.protocol]
+        endings = only(events.Ended, log)
+        self.ended = endings[-1] if endings else self._presumed_ending(log)
+        self.end_s = self.ended.at_s
+        # Stopping takes a moment. What happens in it is not measured, but a conflict still counts.
+        self.events = [e for e in log if e.at_s <= self.end_s or isinstance(e, events.Conflict)]
+        self.faults = only(events.Faulted, self.events)
+        self.timeouts = only(events.TimedOut, self.events)
+        self.commits = sorted(only(events.BlockCommitted, self.events), key=lambda b: b.height)
+        # A restart reports a batch again.
+        self.batches = {
+            (b.replica, b.sequence): b for b in only(events.BatchSealed, self.events)[::-1]
+        }
+
+    def _presumed_ending(self, log: list[Event]) -> events.Ended:
+        """The supervisor was killed."""
+        replicas = tuple(events.ReplicaState(i) for i in range(self.scenario.n))
+        return events.Ended(max(e.at_s for e in log), "interrupted", None, replicas, {}, None)
+
+    def _spans(self, block: events.BlockCommitted) -> list[Span]:
+        return [s for key in block.batches if key in self.batches for s in self.batches[key].spans]
+
+    @cached_property
+    def committed_spans(self) -> list[tuple[float, Span]]:
+        """With the time of their first commit."""
+        return [(block.at_s, span) for block in self.commits for span in self._spans(block)]
+
+    @cached_property
+    def blocks(self) -> list[BlockRow]:
+        # The chain records a block's endorsers in its child.
+        recorded = {child.height - 1: child.parent_endorsers for child in self.commits}
+        return [
+            BlockRow(
+                block.height,
+                block.round,
+                block.author,
+                block.elected_by,
+                recorded.get(block.height, block.endorsers),
+                sum(span.count for span in self._spans(block)),
+                block.at_s,
+                block.digest,
+            )
+            for block in self.commits
+        ]
+
+    @cached_property
+    def skipped(self) -> list[SkippedRound]:
+        """The rounds, up to the last committed block, that have no committed block."""
+        timeouts = {timeout.round: timeout for timeout in self.timeouts}
+        skipped, previous_round = [], 0
+        for block in self.blocks:
+            for round in range(previous_round + 1, block.round):
+                if timeout := timeouts.get(round):
+                    skipped.append(SkippedRound(round, timeout.at_s, timeout.leader))
+                else:
+                    skipped.append(SkippedRound(round, block.committed_at_s, None))
+            previous_round = block.round
+        return skipped
+
+    @cached_property
+    def states(self) -> list[tuple[events.Faulted, float]]:
+        """Each state that the faults left the cluster in, and when it ended."""
+        start = events.Faulted(0.0, "start", 0, (), quorum=True, stable=True)
+        states = [start, *self.faults]
+        ends_s = [state.at_s for state in states[1:]] + [self.end_s]
+        return [pair for pair in zip(states, ends_s, strict=True) if pair[1] > pair[0].at_s]
+
+    @cached_property
+    def unstable_rounds(self) -> frozenset[int]:
+        """From the blocks that a disruption catches uncommitted to the first one after it."""
+        rounds = [block.round for block in self.blocks]
+        last_round = rounds[-1] if rounds else 0
+        unstable: set[int] = set()
+        for state, after in pairwise([*(state for state, _ in self.states), None]):
+            if not state.stable:
+                index = bisect_right(rounds, after.round) if after else len(rounds)
+                until = rounds[index] if index < len(rounds) else last_round
+                unstable.update(range(state.round - self.protocol.depth, until + 1))
+        return frozenset(unstable)
+
+    @cached_property
+    def most_down(self) -> int:
+        return max((len(state.down) for state, _ in self.states), default=0)
+
+    @cached_property
+    def lives(self) -> list[tuple[int, float, float, bool]]:
+        """Each stretch that a replica ran: its id, from, until, and whether it crashed."""
+        since: dict[int, float] = {}
+        lives = []
+        for event in self.events:
+            if isinstance(event, events.Up):
+                since[event.replica] = event.at_s
+            elif isinstance(event, events.Faulted):
+                lives += [(i, since.pop(i), event.at_s, True) for i in event.down if i in since]
+        return lives + [(i, from_s, self.end_s, False) for i, from_s in since.items()]

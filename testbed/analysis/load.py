@@ -1,0 +1,144 @@
+"""What became of the transactions: counts, latency, and both over time."""
+
+import math
+from bisect import bisect_right
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec import Struct
+
+from testbed import events
+from testbed.analysis.history import History
+from testbed.engines.client import Load
+
+
+class Transactions(Struct, frozen=True):
+    offered: int
+    committed: int
+    pending: int
+    rejected: int
+    lost: int
+
+
+class Latency(Struct, frozen=True):
+    mean: float
+    p50: float
+    p99: float
+
+
+@dataclass(frozen=True, slots=True)
+class TimelineRow:
+    """A row of timeline.csv: the stretch that begins at `time_s`."""
+
+    time_s: float
+    throughput_tps: float
+    latency_ms: float | None  # the mean, of what was committed in the stretch
+    blocks: int
+    timeouts: int
+    replicas_down: int
+
+
+def count_transactions(history: History) -> Transactions:
+    """Offered load follows from the clock alone, so a replica that falls behind cannot hide it."""
+    taken: dict[int, list[tuple[float, int]]] = defaultdict(list)  # when due, and how many
+    for batch in history.batches.values():
+        taken[batch.replica] += [(span.first_due_s, span.count) for span in batch.spans]
+    rejections = events.only(events.TransactionsRejected, history.events)
+    for rejection in rejections:
+        taken[rejection.replica].append((rejection.at_s, rejection.count))
+    submitted = events.only(events.Submitted, history.events)
+    offered_by: Counter[int] = Counter(submit.replica for submit in submitted)
+    last_crash_s: dict[int, float] = {}
+    offered_before_crash: Counter[int] = Counter()
+    for replica, from_s, until_s, crashed in history.lives:
+        load = Load(history.scenario, replica)
+        count = load.due_by(until_s) - load.due_by(from_s)
+        offered_by[replica] += count
+        if crashed:
+            offered_before_crash[replica] += count
+            last_crash_s[replica] = until_s
+    lost = 0
+    for replica, crash_s in last_crash_s.items():
+        lost += offered_before_crash[replica]
+        lost += sum(each.replica == replica and each.at_s <= crash_s for each in submitted)
+        lost -= sum(count for due_s, count in taken[replica] if due_s <= crash_s)
+    offered, rejected = offered_by.total(), sum(each.count for each in rejections)
+    committed = sum(block.transactions for block in history.blocks)
+    return Transactions(offered, committed, offered - committed - rejected - lost, rejected, lost)
+
+
+def throughput_tps(history: History) -> float:
+    from_s = history.scenario.warmup
+    if history.end_s <= from_s:
+        return 0.0
+    committed = sum(block.transactions for block in history.blocks if block.committed_at_s > from_s)
+    return round(committed / (history.end_s - from_s), 1)
+
+
+class Latencies:
+    """Of every committed transaction that was due after the warm-up. Nothing is sampled."""
+
+    def __init__(self, history: History) -> None:
+        rows = [
+            (at_s - s.first_due_s, s.gap_s, s.count, s.first_due_s)
+            for at_s, s in history.committed_spans
+        ]
+        longest, gap, count, first_due = np.array(rows, dtype=float).reshape(-1, 4).T
+        self._gap_s = np.maximum(gap, 1e-12)
+        early = np.clip(np.ceil((history.scenario.warmup - first_due) / self._gap_s), 0, count)
+        self._count = count - early
+        self._shortest_s = longest - gap * (count - 1)
+        self._longest_s = longest - gap * early
+        self.total = int(self._count.sum())
+
+    def percentile_ms(self, percent: float) -> float:
+        """The least latency that so many percent are within, found by bisection."""
+        rank = max(math.ceil(self.total * percent / 100), 1)
+        low_s, high_s = 0.0, float(self._longest_s.max())
+        while high_s - low_s > 1e-6:
+            middle_s = (low_s + high_s) / 2
+            within = np.floor((middle_s - self._shortest_s) / self._gap_s) + 1
+            if np.clip(within, 0, self._count).sum() >= rank:
+                high_s = middle_s
+            else:
+                low_s = middle_s
+        return round(1000 * high_s, 1)
+
+    def figures(self) -> Latency | None:
+        if not self.total:
+            return None
+        total_s = math.fsum(self._count * (self._shortest_s + self._longest_s) / 2)
+        mean_ms = round(1000 * total_s / self.total, 1)
+        return Latency(mean_ms, self.percentile_ms(50), self.percentile_ms(99))
+
+
+def timeline(history: History, bucket_s: float = 1.0) -> list[TimelineRow]:
+    size = max(math.ceil(round(history.end_s / bucket_s, 6)), 1)
+
+    def bucket(at_s: float) -> int:
+        return min(int(at_s / bucket_s), size - 1)
+
+    counts, waited_s = [0] * size, [0.0] * size
+    for at_s, span in history.committed_spans:
+        mean_due_s = span.first_due_s + span.gap_s * (span.count - 1) / 2
+        counts[bucket(at_s)] += span.count
+        waited_s[bucket(at_s)] += span.count * (at_s - mean_due_s)
+    blocks = Counter(bucket(block.committed_at_s) for block in history.blocks)
+    timeouts = Counter(bucket(timeout.at_s) for timeout in history.timeouts)
+    fault_buckets = [bucket(fault.at_s) for fault in history.faults]
+    rows = []
+    for i in range(size):
+        length_s = min(bucket_s, history.end_s - i * bucket_s) or bucket_s
+        faults_so_far = bisect_right(fault_buckets, i)
+        rows.append(
+            TimelineRow(
+                round(i * bucket_s, 6),
+                round(counts[i] / length_s, 1),
+                round(1000 * waited_s[i] / counts[i], 1) if counts[i] else None,
+                blocks[i],
+                timeouts[i],
+                len(history.faults[faults_so_far - 1].down) if faults_so_far else 0,
+            )
+        )
+    return rows

@@ -1,0 +1,1 @@
+"""The two engines, which drive the same replicas, clients and link model."""

@@ -1,0 +1,49 @@
+"""What an engine does for a cluster."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+
+from replica.store.base import Store
+from testbed.events import HostLoad
+from transport.links import Disruption
+
+
+class Engine(ABC):
+    @property
+    @abstractmethod
+    def now_s(self) -> float:
+        """The time since the start."""
+
+    @abstractmethod
+    def start(self, replicas: Iterable[int]) -> None: ...
+
+    @abstractmethod
+    def advance(self, until_s: float, done: Callable[[], object] | None = None) -> bool:
+        """Run until `until_s`, or until `done()`, and say whether `done()` ended it."""
+
+    @abstractmethod
+    def crash(self, replica: int) -> None: ...
+
+    @abstractmethod
+    def restart(self, replica: int) -> None: ...
+
+    @abstractmethod
+    def pause(self, replica: int) -> None: ...
+
+    @abstractmethod
+    def resume(self, replica: int) -> None: ...
+
+    @abstractmethod
+    def disrupt(self, disruption: Disruption) -> None: ...
+
+    @abstractmethod
+    def submit(self, replica: int, transaction: bytes) -> None: ...
+
+    @abstractmethod
+    def store(self, replica: int) -> AbstractContextManager[Store]:
+        """For reading, whether the replica runs or not."""
+
+    @abstractmethod
+    def stop(self) -> HostLoad | None:
+        """End the run and free all that it holds. Safe at any point, even during `start`."""

@@ -1,0 +1,1 @@
+"""The process engine: a supervisor, and one spawned process per replica."""

@@ -1,0 +1,93 @@
+"""What a run needs of the host. What is not there is refused before any process starts."""
+
+import os
+import platform
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import psutil
+
+from testbed.engines.assembly import window_bytes
+from testbed.errors import BadInput
+from testbed.scenario import Scenario
+from transport import memory
+
+SHARED_CHECKS_BYTES = 2 << 20
+_SMALLEST_RING_BYTES = 4_000_000
+_PROCESS_BYTES = 30_000_000
+_DESCRIPTORS_PER_REPLICA = 8
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def machine() -> str:
+    processor, info = platform.machine(), Path("/proc/cpuinfo")
+    for line in info.read_text().splitlines() if info.exists() else ():
+        if line.startswith("model name"):
+            processor = line.partition(":")[2].strip()
+    memory_gib = psutil.virtual_memory().total / 2**30
+    return (
+        f"{processor}, {cores()} cores, {memory_gib:.0f} GiB, {platform.system()}, "
+        f"Python {platform.python_version()}"
+    )
+
+
+def ring_bytes(scenario: Scenario) -> int:
+    """Room for a second of a replica's own load, so that a reader may fall that far behind."""
+    load_bytes = min(scenario.rate * scenario.tx_size / scenario.n, scenario.mempool_size)
+    return max(_SMALLEST_RING_BYTES, 8 * scenario.batch_size, int(load_bytes))
+
+
+def _require(what: str, needed_bytes: float, free_bytes: float, remedy: str) -> None:
+    if needed_bytes > free_bytes:
+        raise BadInput(
+            f"this run needs {needed_bytes / 1e6:,.0f} MB of {what}, and {free_bytes / 1e6:,.0f} MB "
+            f"is free: {remedy}"
+        )
+
+
+def check(scenario: Scenario, folder: Path | None, duration_s: float) -> None:
+    if scenario.engine != "processes":
+        return
+    if sys.platform == "win32":
+        raise BadInput("the process engine needs Linux or macOS: use --engine sim, or WSL")
+    n = scenario.n
+    shared_bytes = n * ring_bytes(scenario) if scenario.transport == "shm" else 0
+    shared_bytes += SHARED_CHECKS_BYTES if scenario.verify == "shared" else 0
+    _require(
+        f"shared memory in {memory.directory()}",
+        shared_bytes,
+        memory.free_bytes(),
+        "enlarge it (in Docker, --shm-size), or use --transport queue",
+    )
+    available_bytes = psutil.virtual_memory().available
+    _require("memory", n * _PROCESS_BYTES, available_bytes, "lower --n, or use --engine sim")
+    load_bytes = scenario.rate * scenario.tx_size
+    kept_bytes = load_bytes * duration_s
+    if not scenario.keep_payloads:  # the window, and some seconds of uncommitted batches
+        uncommitted_bytes = min(4 * load_bytes, n * scenario.mempool_size)
+        kept_bytes = min(kept_bytes, window_bytes(scenario) + uncommitted_bytes)
+    folder = folder or Path(tempfile.gettempdir())
+    existing = next(path for path in (folder, *folder.resolve().parents) if path.exists())
+    free_bytes = shutil.disk_usage(existing).free
+    _require("disk", n * (kept_bytes + 2e6), free_bytes, "lower --n or --rate, or choose --out")
+    _raise_descriptor_limit(psutil.Process().num_fds() + _DESCRIPTORS_PER_REPLICA * n + 32)
+
+
+def _raise_descriptor_limit(needed: int) -> None:
+    import resource  # not on Windows
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft != resource.RLIM_INFINITY and soft < needed:
+        if hard != resource.RLIM_INFINITY and hard < needed:
+            raise BadInput(
+                f"this run needs {needed} file descriptors, and the limit is {hard}: raise it with "
+                "ulimit -n, or lower --n"
+            )
+        resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))

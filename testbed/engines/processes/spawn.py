@@ -1,0 +1,76 @@
+"""Starts child processes that need no `__main__` guard and never outlive their parent."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from multiprocessing import resource_tracker
+from multiprocessing.process import BaseProcess
+from types import ModuleType
+
+_PR_SET_PDEATHSIG = 1
+
+
+@contextmanager
+def signals_held() -> Iterator[None]:
+    """Put off Ctrl-C and SIGTERM, so that what is inside is done whole."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held: list[int] = []
+    handlers = {
+        number: signal.signal(number, lambda number, _: held.append(number))
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for pending in held[:1]:
+            signal.raise_signal(pending)
+
+
+def spawn(target: Callable[..., None], *args: object) -> BaseProcess:
+    context = multiprocessing.get_context("spawn")
+    process = context.Process(target=target, args=args, daemon=True)
+    resource_tracker.ensure_running()  # it resets the signal mask when it starts
+    # `spawn` would run the user's script again in the child. With a blank one it runs nothing.
+    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    # The child inherits the mask, so that Ctrl-C reaches the parent alone.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    # A Dask worker is a daemon, which may have no children. Ours die with it all the same.
+    parent = multiprocessing.current_process()
+    is_daemon, parent.daemon = parent.daemon, False
+    try:
+        process.start()
+    finally:
+        parent.daemon = is_daemon
+        sys.modules["__main__"] = main
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    return process
+
+
+def die_with_parent() -> None:
+    """Call this in the child."""
+    parent = multiprocessing.parent_process()
+    if parent is None:
+        return
+    if sys.platform == "linux":  # this works even while the child is paused
+        import ctypes
+
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        if not parent.is_alive():
+            os._exit(1)
+        return
+
+    def watch() -> None:
+        parent.join()
+        os._exit(1)
+
+    if hasattr(os, "setpgid"):
+        os.setpgid(0, 0)  # a paused process in an orphaned group is hung up on
+    threading.Thread(target=watch, daemon=True).start()

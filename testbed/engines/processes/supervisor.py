@@ -1,0 +1,241 @@
+"""Spawns, kills and watches the replica processes."""
+
+import selectors
+import signal
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import partial
+from pathlib import Path
+
+import cloudpickle
+
+from replica.errors import StoreError
+from replica.keys import Ed25519
+from replica.store.base import Store
+from replica.store.disk import DiskStore
+from replica.store.memory import MemoryStore
+from testbed import events
+from testbed.engines import assembly
+from testbed.engines.engine import Engine
+from testbed.engines.processes import lateness, resources, wire
+from testbed.engines.processes.child import Child
+from testbed.engines.processes.spawn import signals_held
+from testbed.engines.processes.worker import Assignment
+from testbed.errors import BadInput, RunFailed
+from testbed.recorder import Recorder
+from testbed.scenario import Scenario
+from transport.endpoint import Hub
+from transport.links import Disruption
+from transport.memory import Segment
+from transport.queues import QueueHub
+from transport.shm import ShmHub
+
+_START_WITHIN_S = 120.0
+_GATHER_S = 0.02  # reports pile up this long, so that reading them costs the host little
+_SAMPLE_EVERY_S = 1.0
+
+
+class ProcessEngine(Engine):
+    def __init__(self, scenario: Scenario, recorder: Recorder, folder: Path) -> None:
+        self._scenario = scenario
+        self._recorder = recorder
+        self._folder = folder.resolve()
+        try:
+            self._pickled: bytes = cloudpickle.dumps(scenario)
+        except Exception as error:
+            raise BadInput(f"a class cannot be sent to the replica processes: {error}") from error
+        self._children: dict[int, Child] = {}
+        self._with_store: set[int] = set()
+        self._selector = selectors.DefaultSelector()
+        self._hub: Hub = QueueHub()
+        self._shared_checks: Segment | None = None
+        self._disruption = Disruption()
+        self._epoch_s: float | None = None
+        self._late: Counter[int] = Counter()
+        self._late_since_sample: Counter[int] = Counter()
+        self._late_total_s = 0.0
+        self._dropped_frames = 0
+        self._sampled_at_s = self._own_cpu_s = self._cpu_s = self._cpu_since_sample_s = 0.0
+
+    @property
+    def now_s(self) -> float:
+        return 0.0 if self._epoch_s is None else time.monotonic() - self._epoch_s
+
+    def start(self, replicas: Iterable[int]) -> None:
+        scenario = self._scenario
+        self._recorder.log(
+            events.Started(0.0, events.FORMAT, resources.machine(), resources.cores())
+        )
+        self._recorder.flush()
+        if scenario.transport == "shm":
+            self._hub = ShmHub(scenario.n, resources.ring_bytes(scenario))
+        if scenario.verify == "shared":
+            self._shared_checks = Segment(resources.SHARED_CHECKS_BYTES)
+        for replica in replicas:
+            self._spawn(replica)
+        deadline_s = time.monotonic() + _START_WITHIN_S
+        while waiting := [i for i, child in self._children.items() if not child.ready]:
+            if time.monotonic() > deadline_s:
+                raise RunFailed(f"replica {waiting[0]} did not start in {_START_WITHIN_S:.0f} s")
+            self._collect(deadline_s - time.monotonic())
+        self._own_cpu_s, self._epoch_s = time.process_time(), time.monotonic()
+        for child in self._children.values():
+            self._begin(child, self._epoch_s)
+
+    def _spawn(self, replica: int) -> Child:
+        assembly.store_path(self._folder, replica).mkdir(parents=True, exist_ok=True)
+        with signals_held():
+            endpoint = self._hub.connect(replica)
+            assign = partial(
+                Assignment, replica, self._pickled, self._folder, endpoint, self._shared_checks
+            )
+            child = self._children[replica] = Child(self._recorder.replicas[replica], assign)
+            self._hub.spawned(replica)
+            self._selector.register(child.reports, selectors.EVENT_READ, child)
+        return child
+
+    def _begin(self, child: Child, epoch_s: float) -> None:
+        child.tell(wire.Disrupt(self._disruption))
+        child.tell(wire.Begin(epoch_s))
+
+    def advance(self, until_s: float, done: Callable[[], object] | None = None) -> bool:
+        while True:
+            time.sleep(max(min(_GATHER_S, until_s - self.now_s), 0))
+            over = self.now_s >= until_s
+            self._collect(min(until_s, self._sampled_at_s + _SAMPLE_EVERY_S) - self.now_s)
+            if self.now_s >= self._sampled_at_s + _SAMPLE_EVERY_S:
+                self._sample()
+            if done is not None and done():
+                return True
+            if over:
+                return False
+
+    def _collect(self, timeout_s: float) -> None:
+        ready: list[Child] = [key.data for key, _ in self._selector.select(max(timeout_s, 0))]
+        self._take_reports(ready)
+        for child in self._children.values():
+            child.flush()
+        for child in ready:
+            if child.exited:
+                raise RunFailed(f"replica {child.state.id} stopped: {child.reap()}")
+
+    def _take_reports(self, children: Iterable[Child]) -> None:
+        with signals_held():
+            reports = [(child, report) for child in children for report in child.read()]
+            # In order of time, so that a block is logged with its first commit.
+            reports.sort(key=lambda pair: getattr(pair[1], "at_s", 0.0))
+            for child, report in reports:
+                self._on_report(child, report)
+
+    def _on_report(self, child: Child, report: wire.Report) -> None:
+        recorder, replica = self._recorder, child.state.id
+        match report:
+            case wire.Stepped():
+                recorder.record(replica, report.at_s, report.notes)
+            case wire.Lateness():
+                self._late.update(report.histogram)
+                self._late_since_sample.update(report.histogram)
+                self._late_total_s += report.total_s
+                self._dropped_frames += report.dropped_frames
+            case wire.Sent() if recorder.trace:
+                recorder.trace.message(replica, report.at_s, report.title, report.arrivals)
+            case wire.Running():
+                child.state.height = report.height
+                recorder.log(events.Up(report.at_s, replica))
+            case wire.Ready():
+                child.ready = True
+                self._with_store.add(replica)
+                child.sample()
+            case wire.Failed():
+                child.error = report.error
+
+    def _sample(self) -> None:
+        now_s, own_cpu_s = self.now_s, time.process_time()
+        running = [child for child in self._children.values() if child.ready]
+        cpu_s = self._cpu_since_sample_s + sum(child.sample() for child in running)
+        cpu_s += own_cpu_s - self._own_cpu_s
+        self._cpu_s += cpu_s
+        if now_s - self._sampled_at_s >= _SAMPLE_EVERY_S:
+            files = self._folder.glob("replicas/*/data.mdb")
+            self._recorder.log(
+                events.Sample(
+                    now_s,
+                    round(cpu_s / (now_s - self._sampled_at_s), 3),
+                    round(max((child.private_mb for child in running), default=0), 1),
+                    round(sum(file.stat().st_size for file in files) / 1e6, 1),
+                    lateness.p99_ms(self._late_since_sample),
+                )
+            )
+        self._recorder.flush()
+        self._late_since_sample.clear()
+        self._sampled_at_s, self._own_cpu_s, self._cpu_since_sample_s = now_s, own_cpu_s, 0.0
+
+    def crash(self, replica: int) -> None:
+        with signals_held():
+            child = self._children.pop(replica)
+            self._cpu_since_sample_s += child.sample() if child.ready else 0.0
+            child.signal(signal.SIGKILL)
+            self._bury(child)
+            # Its last reports go in with the others', to keep the order of time.
+            self._take_reports([child, *self._children.values()])
+            child.close()
+
+    def _bury(self, child: Child) -> None:
+        child.reap()
+        self._selector.unregister(child.reports)
+        self._hub.disconnect(child.state.id)
+
+    def restart(self, replica: int) -> None:
+        self._begin(self._spawn(replica), self._epoch_s or 0.0)
+
+    def pause(self, replica: int) -> None:
+        self._children[replica].signal(signal.SIGSTOP)
+
+    def resume(self, replica: int) -> None:
+        self._children[replica].signal(signal.SIGCONT)
+
+    def disrupt(self, disruption: Disruption) -> None:
+        self._disruption = disruption
+        for child in self._children.values() if self._epoch_s is not None else ():
+            child.tell(wire.Disrupt(disruption))
+
+    def submit(self, replica: int, transaction: bytes) -> None:
+        self._children[replica].tell(wire.Submit(self.now_s, transaction))
+
+    def store(self, replica: int) -> AbstractContextManager[Store]:
+        if replica not in self._with_store:
+            return nullcontext(MemoryStore())
+        return DiskStore(assembly.store_path(self._folder, replica))
+
+    def stop(self) -> events.HostLoad | None:
+        """A store is whole at every instant, so even a clean end is a SIGKILL."""
+        self._sample()
+        children, self._children = list(self._children.values()), {}
+        for child in children:
+            child.signal(signal.SIGKILL)
+        for child in children:
+            self._bury(child)
+        self._take_reports(children)
+        for child in children:
+            child.close()
+        self._hub.close()
+        self._selector.close()
+        if self._shared_checks:
+            self._shared_checks.close()
+        self._compact_stores()
+        late_p99_ms = lateness.p99_ms(self._late)
+        if late_p99_ms is None:
+            return None
+        late_mean_ms = round(1000 * self._late_total_s / self._late.total(), 3)
+        cores_busy = round(self._cpu_s / self._sampled_at_s, 3)
+        return events.HostLoad(late_p99_ms, late_mean_ms, cores_busy, self._dropped_frames)
+
+    def _compact_stores(self) -> None:
+        for replica in range(self._scenario.n):
+            path = assembly.store_path(self._folder, replica)
+            if (path / "data.mdb").exists():
+                label = assembly.label(self._folder, self._scenario, replica, Ed25519.name)
+                with suppress(StoreError), DiskStore(path, label) as store:  # the disk may be full
+                    store.compact(payloads=self._scenario.keep_payloads)

@@ -1,0 +1,44 @@
+"""The errors that users meet."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+
+class BadInput(ValueError):
+    """Something that the user gave cannot be used. The command exits with 2."""
+
+    def __init__(self, problem: str, option: str | None = None) -> None:
+        super().__init__(f"{option}: {problem}" if option else problem)
+        self.problem = problem
+        self.option = option
+
+
+class RunFailed(RuntimeError):
+    """A replica died unasked, or a policy or strategy raised. The command exits with 1."""
+
+
+@contextmanager
+def about(option: str) -> Iterator[None]:
+    """Lay any bad input inside at the door of `option`."""
+    try:
+        yield
+    except BadInput as error:
+        raise BadInput(error.problem, option) from error.__cause__
+
+
+def unknown(kind: str, word: object, known: Iterable[str]) -> str:
+    """Says that `word` is not among `known`, and what was probably meant."""
+    known = list(known)
+    if close := get_close_matches(str(word).lower(), known, n=1):
+        return f"unknown {kind} {word!r}; did you mean {close[0]!r}?"
+    return f"unknown {kind} {word!r}; it takes {', '.join(known)}"
+
+
+def require_format(what: object, found: object, newest: int) -> None:
+    if type(found) is not int or found < 1:
+        raise BadInput(f"{what}: its format must be a whole number from 1, not {found!r}")
+    if found > newest:
+        raise BadInput(
+            f"{what} has format {found}, and this release reads up to {newest}: upgrade the testbed"
+        )

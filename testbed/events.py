@@ -1,0 +1,187 @@
+"""The event log of a run: all that the summary and the report are made from.
+
+It holds what happened to the cluster, such as each block's first commit at an honest replica, and
+not each replica's view of it.
+"""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal, TypeVar
+
+import msgspec
+from msgspec import Struct
+
+from replica.messages import ElectedBy, Span
+from testbed.errors import BadInput, require_format
+
+FORMAT = 1
+FILE_NAME = "events.jsonl"
+
+Outcome = Literal["finished", "interrupted", "failed"]
+
+
+class _Event(Struct, frozen=True, tag_field="event"):
+    at_s: float
+
+
+class Started(_Event, frozen=True, tag="start"):
+    format: int
+    machine: str | None  # None in a simulation, whose log is the same everywhere
+    cores: int | None
+
+
+class Up(_Event, frozen=True, tag="up"):
+    """A replica and its client have begun to run."""
+
+    replica: int
+
+
+class Faulted(_Event, frozen=True, tag="fault"):
+    """A fault was carried out, and this is the state that it left."""
+
+    action: str
+    round: int
+    down: tuple[int, ...]
+    quorum: bool  # one is up and connected
+    stable: bool  # nothing is wrong but crashes, and at most f of those
+
+
+class Ignored(_Event, frozen=True, tag="ignored"):
+    action: str
+    reason: str
+
+
+class BatchSealed(_Event, frozen=True, tag="batch"):
+    replica: int
+    sequence: int
+    spans: tuple[Span, ...]
+
+
+class Submitted(_Event, frozen=True, tag="submit"):
+    """One transaction from the API, beside the clients' load."""
+
+    replica: int
+
+
+class TransactionsRejected(_Event, frozen=True, tag="reject"):
+    replica: int
+    count: int
+
+
+class BlockCommitted(_Event, frozen=True, tag="block"):
+    height: int
+    round: int
+    author: int
+    elected_by: ElectedBy
+    proposed_at_s: float
+    digest: str
+    endorsers: tuple[int, ...]
+    parent_endorsers: tuple[int, ...]
+    batches: tuple[tuple[int, int], ...]  # author and sequence number
+
+
+class TimedOut(_Event, frozen=True, tag="timeout"):
+    """The first honest timeout of a round."""
+
+    round: int
+    leader: int
+
+
+class Disputed(_Event, frozen=True, tag="dispute"):
+    """Two honest replicas entered a round with different leaders."""
+
+    round: int
+
+
+class Conflict(_Event, frozen=True, tag="conflict"):
+    """The first violation of agreement."""
+
+    description: str
+
+
+class Equivocation(_Event, frozen=True, tag="equivocation"):
+    witness: int
+    culprit: int
+    kind: str
+    slot: int
+
+
+class Sample(_Event, frozen=True, tag="sample"):
+    """The host since the last sample."""
+
+    cores_busy: float
+    largest_private_mb: float
+    stores_mb: float
+    late_p99_ms: float | None
+
+
+class ReplicaState(Struct):
+    id: int
+    round: int = 0
+    leader: int | None = None
+    height: int = 0
+    payloads_missed: int = 0
+    cpu_s: float | None = None
+    peak_rss_mb: float | None = None
+    peak_private_mb: float | None = None
+
+
+class HostLoad(Struct, frozen=True):
+    late_p99_ms: float
+    late_mean_ms: float
+    cores_busy: float
+    dropped_frames: int
+
+
+class Ended(_Event, frozen=True, tag="end"):
+    outcome: Outcome
+    error: str | None
+    replicas: tuple[ReplicaState, ...]
+    refused: dict[str, int]
+    load: HostLoad | None
+
+
+Event = (
+    Started
+    | Up
+    | Faulted
+    | Ignored
+    | BatchSealed
+    | Submitted
+    | TransactionsRejected
+    | BlockCommitted
+    | TimedOut
+    | Disputed
+    | Conflict
+    | Equivocation
+    | Sample
+    | Ended
+)
+
+E = TypeVar("E", bound=Event)
+
+
+def only(kind: type[E], events: Iterable[Event]) -> list[E]:
+    return [event for event in events if isinstance(event, kind)]
+
+
+def read_events(path: Path) -> list[Event]:
+    """A last line without its end, as a killed supervisor leaves it, is left out."""
+    decoder: msgspec.json.Decoder[Event] = msgspec.json.Decoder(Event)
+    events: list[Event] = []
+    try:
+        with path.open("rb") as file:
+            for line in file:
+                if not line.endswith(b"\n"):
+                    break
+                if not events:
+                    first = msgspec.json.decode(line, type=dict)
+                    require_format(path, first.get("format"), FORMAT)
+                events.append(decoder.decode(line))
+    except OSError as error:
+        raise BadInput(f"cannot read {path}: {error.strerror}") from None
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise BadInput(f"{path}, line {len(events) + 1}: {error}") from None
+    if not events:
+        raise BadInput(f"{path} is empty")
+    return events

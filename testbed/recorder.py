@@ -1,0 +1,124 @@
+"""Turns the replicas' notes into the run's events, and keeps the state of the moment."""
+
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
+import msgspec
+
+from replica import notes
+from replica.keys import Recent
+from testbed import events
+from testbed.analysis.agreement import AgreementMonitor
+from testbed.events import Event, ReplicaState
+from testbed.scenario import Scenario
+from testbed.trace import Trace
+
+_EQUIVOCATIONS_LOGGED = 1000
+_ROUNDS_REMEMBERED = 1024
+
+
+class Recorder:
+    def __init__(self, scenario: Scenario, folder: Path | None) -> None:
+        self.events: list[Event] = []
+        self.replicas = [ReplicaState(i) for i in range(scenario.n)]
+        self.refused: Counter[str] = Counter()
+        self.monitor = AgreementMonitor()
+        self.conflict: str | None = None
+        self.round, self.leader = 0, 0  # the highest round of an honest replica, and its leader
+        self.committed_transactions = 0
+        self.trace = Trace(folder, scenario) if folder and scenario.trace else None
+        self._dishonest = scenario.dishonest
+        self._leaders: dict[int, int | None] = {}  # by round; None once disputed
+        self._timed_out = Recent(_ROUNDS_REMEMBERED)
+        self._equivocations: set[tuple[int, str, int]] = set()
+        self._file = (folder / events.FILE_NAME).open("wb") if folder else None
+
+    def log(self, event: Event) -> None:
+        self.events.append(event)
+        if self._file:
+            self._file.write(msgspec.json.encode(event) + b"\n")
+
+    def flush(self) -> None:
+        if self._file:
+            self._file.flush()
+
+    def close(self, at_s: float) -> None:
+        if self._file:
+            self._file.close()
+        if self.trace:
+            self.trace.close(at_s)
+
+    def record(self, replica: int, at_s: float, step_notes: Iterable[notes.Note]) -> None:
+        state, honest = self.replicas[replica], replica not in self._dishonest
+        for note in step_notes:
+            if isinstance(note, notes.Entered):
+                state.round, state.leader = note.round, note.leader
+                if self.trace:
+                    self.trace.round(replica, at_s, note)
+                if honest:
+                    self._on_round(at_s, note)
+            elif isinstance(note, notes.Committed):
+                state.height = note.height
+                if honest:
+                    self._on_commit(replica, at_s, note)
+            elif isinstance(note, notes.Sealed):
+                self.log(events.BatchSealed(at_s, replica, note.sequence, note.spans))
+            elif isinstance(note, notes.Rejected):
+                self.log(events.TransactionsRejected(at_s, replica, note.count))
+            elif isinstance(note, notes.PayloadMissed):
+                state.payloads_missed += 1
+            elif honest:
+                self._on_honest_note(state, at_s, note)
+
+    def _on_honest_note(
+        self,
+        state: ReplicaState,
+        at_s: float,
+        note: notes.Signed | notes.Refused | notes.Equivocated,
+    ) -> None:
+        if isinstance(note, notes.Signed):
+            self._on_violation(at_s, self.monitor.on_signature(state.id, note))
+            if note.kind == "timeout" and note.round not in self._timed_out:
+                self._timed_out.add(note.round)
+                self.log(events.TimedOut(at_s, note.round, state.leader or 0))
+        elif isinstance(note, notes.Refused):
+            self.refused[note.reason] += 1
+        elif len(self._equivocations) < _EQUIVOCATIONS_LOGGED:
+            key = (note.culprit, note.kind, note.slot)
+            if key not in self._equivocations:
+                self._equivocations.add(key)
+                self.log(events.Equivocation(at_s, state.id, *key))
+
+    def _on_round(self, at_s: float, entered: notes.Entered) -> None:
+        if entered.round > self.round:
+            self.round, self.leader = entered.round, entered.leader
+            self._leaders[entered.round] = entered.leader
+            self._leaders.pop(entered.round - _ROUNDS_REMEMBERED, None)
+        elif self._leaders.get(entered.round) not in (None, entered.leader):
+            self._leaders[entered.round] = None
+            self.log(events.Disputed(at_s, entered.round))
+
+    def _on_commit(self, replica: int, at_s: float, block: notes.Committed) -> None:
+        if self.monitor.is_new(block):
+            self.committed_transactions += sum(ref.count for ref in block.batches)
+            self.log(
+                events.BlockCommitted(
+                    at_s,
+                    block.height,
+                    block.round,
+                    block.author,
+                    block.elected_by,
+                    block.proposed_at_us / 1e6,
+                    block.digest.hex(),
+                    block.endorsers,
+                    block.parent_endorsers,
+                    tuple((ref.author, ref.sequence) for ref in block.batches),
+                )
+            )
+        self._on_violation(at_s, self.monitor.on_commit(replica, block))
+
+    def _on_violation(self, at_s: float, description: str | None) -> None:
+        if description is not None and self.conflict is None:
+            self.conflict = description
+            self.log(events.Conflict(at_s, description))

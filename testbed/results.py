@@ -1,0 +1,119 @@
+"""A finished run, and its folder."""
+
+import os
+import re
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
+from itertools import count
+from pathlib import Path
+
+import msgspec
+
+from testbed import events
+from testbed.analysis import summary as summaries
+from testbed.analysis.history import BlockRow, History
+from testbed.analysis.load import TimelineRow, timeline
+from testbed.analysis.summary import Summary, summarize
+from testbed.errors import BadInput, require_format
+from testbed.scenario import Scenario, files
+from testbed.scenario.scenario import SavedScenario
+from testbed.tables import write_csv
+
+RESULTS = Path("results")
+SUMMARY_NAME = "summary.json"
+
+
+@dataclass(frozen=True)
+class Run:
+    summary: Summary
+    folder: Path | None
+    history: History = field(repr=False)
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.history.scenario
+
+    @property
+    def blocks(self) -> list[BlockRow]:
+        return self.history.blocks
+
+    @property
+    def timeline(self) -> list[TimelineRow]:
+        return timeline(self.history)
+
+
+def to_json(value: object) -> str:
+    return msgspec.json.format(msgspec.json.encode(value), indent=2).decode() + "\n"
+
+
+def safe_name(label: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_=]+", "-", label).strip("-")[:60].strip("-") or "run"
+
+
+def new_folder(out: Path | None, label: str) -> Path:
+    """`out`, which must be new or empty, or else a fresh folder under results/."""
+    try:
+        if out is None:
+            return _dated_folder(label)
+        out.mkdir(parents=True, exist_ok=True)
+        if any(out.iterdir()):
+            raise BadInput(f"{out} is not empty, and a run is never overwritten", "out")
+        if not os.access(out, os.W_OK):
+            raise BadInput(f"cannot write to {out}", "out")
+    except OSError as error:
+        raise BadInput(f"cannot make {error.filename}: {error.strerror}", "out") from None
+    return out
+
+
+def _dated_folder(label: str) -> Path:
+    RESULTS.mkdir(exist_ok=True)
+    name = f"{time.strftime('%Y%m%d-%H%M%S')}-{safe_name(label)}"
+    for attempt in count(1):
+        folder = RESULTS / (name if attempt == 1 else f"{name}-{attempt}")
+        with suppress(FileExistsError):
+            folder.mkdir()
+            break
+    with suppress(OSError):  # not every file system has links
+        link = RESULTS / f".latest-{os.getpid()}"
+        link.symlink_to(folder.name, target_is_directory=True)
+        link.replace(RESULTS / "latest")
+    return folder
+
+
+def save(run: Run, folder: Path) -> None:
+    columns = [each.name for each in fields(BlockRow)]
+    blocks = (
+        {name: getattr(block, name) for name in columns}
+        | {
+            "endorsers": " ".join(map(str, block.endorsers)),
+            "committed_at_s": f"{block.committed_at_s:.6f}",
+        }
+        for block in run.blocks
+    )
+    write_csv(folder / "blocks.csv", columns, blocks)
+    seconds = msgspec.to_builtins(run.timeline)
+    write_csv(folder / "timeline.csv", [each.name for each in fields(TimelineRow)], seconds)
+    (folder / SUMMARY_NAME).write_text(to_json(run.summary), encoding="utf-8")
+
+
+def read_summary(path: Path) -> Summary:
+    try:
+        content = msgspec.json.decode(path.read_bytes(), type=dict)
+        require_format(path, content.get("format"), summaries.FORMAT)
+        return msgspec.convert(content, Summary)
+    except (OSError, msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise BadInput(f"cannot read {path}: {error}") from None
+
+
+def load(folder: str | os.PathLike[str]) -> Run:
+    """Open a saved run, finished or not. No policy or strategy of its own is loaded."""
+    folder = Path(folder)
+    if not (folder / events.FILE_NAME).is_file():
+        raise BadInput(f"{folder} is not a run folder: it has no {events.FILE_NAME}")
+    file = files.ScenarioFile(folder / files.FILE_NAME)
+    with file.blamed():
+        scenario = SavedScenario(**file.options)
+    history = History(scenario, events.read_events(folder / events.FILE_NAME))
+    saved = folder / SUMMARY_NAME
+    return Run(read_summary(saved) if saved.exists() else summarize(history), folder, history)

@@ -1,0 +1,73 @@
+"""Runs a scenario from start to end."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from testbed import events, results
+from testbed.analysis.history import History
+from testbed.analysis.summary import summarize
+from testbed.engines.processes import resources
+from testbed.engines.processes.spawn import signals_held
+from testbed.errors import BadInput, RunFailed
+from testbed.results import Run
+from testbed.scenario import Scenario
+from testbed.scenario.files import ScenarioFile
+from testbed.session import Session
+
+_WATCH_EVERY_S = 0.25
+
+
+def execute(
+    scenario: Scenario, folder: Path | None, watch: Callable[[Session], None] | None = None
+) -> Run:
+    """However the run ends, its results so far are kept, and its summary says how it ended."""
+    resources.check(scenario, folder, scenario.duration)
+    session = Session(scenario, folder)
+    outcome: events.Outcome = "failed"
+    error = None
+    try:
+        session.director.start()
+        until_s = 0.0
+        while until_s < scenario.duration:
+            until_s = min(until_s + _WATCH_EVERY_S, scenario.duration)
+            session.advance(until_s)
+            if watch is not None:
+                watch(session)
+        outcome = "finished"
+    except KeyboardInterrupt:
+        outcome = "interrupted"
+    except RunFailed as failure:
+        error = str(failure)
+    finally:
+        with signals_held():
+            session.close(min(session.engine.now_s, scenario.duration), outcome, error)
+            history = History(scenario, session.recorder.events)
+            finished = Run(summarize(history), folder, history)
+            if folder is not None:
+                results.save(finished, folder)
+    return finished
+
+
+def run(
+    scenario: Scenario | str | os.PathLike[str], out: str | os.PathLike[str] | None = None
+) -> Run:
+    """Run a scenario, or a scenario file. With `out`, write the run folder there.
+
+    Raises `RunFailed` if a replica dies unasked. A violated property is in the summary.
+    """
+    if not isinstance(scenario, Scenario):
+        scenario = ScenarioFile(Path(scenario)).scenario()
+    if scenario.trace and out is None:
+        raise BadInput("needs `out`, a folder to write to", "trace")
+    folder = None if out is None else results.new_folder(Path(out), "")
+    finished = execute(scenario, folder)
+    if folder is not None:
+        from testbed.report.page import write_report  # matplotlib takes a second to load
+
+        write_report([finished], folder)
+    if finished.summary.outcome == "interrupted":
+        raise KeyboardInterrupt
+    if finished.summary.error is not None:
+        raise RunFailed(finished.summary.error)
+    return finished

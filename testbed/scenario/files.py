@@ -1,0 +1,148 @@
+"""Scenario files: reading users' own, and writing one that runs again anywhere."""
+
+import re
+import shlex
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from testbed.errors import BadInput, about, require_format, unknown
+from testbed.scenario import plugins
+from testbed.scenario.scenario import OPTIONS, Scenario, parse_network
+from testbed.scenario.text import read_text
+
+FORMAT = 1
+FILE_NAME = "scenario.toml"
+COMMAND_KEYS = ("runs", "out", "json")  # they steer the command, not a run
+
+
+def _key(spelling: str) -> str:
+    return re.sub(r"[-_ ]+", "_", spelling.strip().lower()).strip("_")
+
+
+def _as_text(value: object) -> object:
+    """So that a number in a file means what it does on the command line."""
+    if isinstance(value, list):
+        return [_as_text(each) for each in value]
+    return str(value) if type(value) is int else value
+
+
+class ScenarioFile:
+    """The options in a file, not yet checked. Paths are taken from the file's own folder."""
+
+    def __init__(self, path: Path, text: str | None = None) -> None:
+        self.path = path
+        self._text = read_text(path) if text is None else text
+        self.options: dict[str, Any] = {}
+        table = self._parse()
+        for spelling, value in table.items():
+            if _key(spelling) == "format":
+                require_format(path, value, FORMAT)
+        for spelling, value in table.items():
+            key = _key(spelling)
+            if key in self.options:
+                raise BadInput(f"{self._place(key)}: {key} is given twice")
+            if key not in (*OPTIONS, *COMMAND_KEYS, "format"):
+                raise BadInput(f"{self._place(key)}: {unknown('key', spelling, OPTIONS)}")
+            if key != "format":
+                with self.blamed():
+                    self.options[key] = self._located(key, _as_text(value))
+
+    def _parse(self) -> dict[str, Any]:
+        try:
+            return tomllib.loads(self._text, parse_float=str)
+        except (ValueError, RecursionError) as error:
+            hint = ""
+            if re.search("Expected newline|Invalid value", str(error)):
+                hint = '; text and quantities go in straight quotes, as in duration = "90s"'
+            elif re.search("Unescaped|Invalid hex", str(error)):
+                hint = "; write a path with / or in single quotes"
+            raise BadInput(f"{self.path}: {error}{hint}") from None
+
+    def _located(self, key: str, value: object) -> object:
+        if isinstance(value, list):
+            return [self._located(key, each) for each in value]
+        folder = self.path.parent
+        with about(key):
+            match key, value:
+                case "network", _:
+                    return parse_network(value, folder)
+                case "policy", _:
+                    return plugins.policies.parse(value, folder)
+                case "byzantine", dict(strategies):
+                    return [plugins.Byzantine.parse(pair, folder) for pair in strategies.items()]
+                case "byzantine", _:
+                    return plugins.Byzantine.parse(value, folder)
+        return value
+
+    def _place(self, key: str) -> str:
+        for number, line in reversed(list(enumerate(self._text.split("\n"), start=1))):
+            if _key(line.partition("=")[0].strip(" \t[]\"'")) == key:
+                return f"{self.path}, line {number}"
+        return str(self.path)
+
+    @contextmanager
+    def blamed(self, overridden: Mapping[str, object] = {}) -> Iterator[None]:
+        """Say where in the file a bad option stands."""
+        try:
+            yield
+        except BadInput as error:
+            place = self._place(error.option or "")
+            if error.option is None or error.option in overridden or place == str(self.path):
+                raise
+            raise BadInput(f"{place}: {error}") from None
+
+    def scenario(self, **overrides: object) -> Scenario:
+        with self.blamed(overrides):
+            return Scenario(**self.options | overrides)
+
+
+def bundle(scenario: Scenario) -> dict[str, bytes]:
+    """The scenario file, and a copy of each file that it names, by file name."""
+    files: dict[str, bytes] = {}
+
+    def copied(path: Path) -> Path:
+        name, content = path.name, path.read_bytes()
+        # Never under a name that a run folder uses for itself.
+        while files.get(name, content) != content or name in ("blocks.csv", "timeline.csv"):
+            name = f"_{name}"
+        files[name] = content
+        return Path(name)
+
+    def portable(plugin: plugins.Plugin) -> str:
+        text, file = plugins.show(plugin), plugins.file_of(plugin)
+        return plugins.moved(text, copied(file)) if file else text
+
+    options = scenario.to_dict() | {"policy": portable(scenario.policy)}
+    if scenario.network not in ("wan", "lan"):
+        options["network"] = f"./{copied(Path(scenario.network))}"
+    if scenario.byzantine:
+        options["byzantine"] = [f"{b.replica}:{portable(b.strategy)}" for b in scenario.byzantine]
+    return files | {FILE_NAME: tomli_w.dumps({"format": FORMAT} | options).encode()}
+
+
+def unbundle(files: Mapping[str, bytes], folder: Path) -> Path:
+    for name, content in files.items():
+        (folder / name).write_bytes(content)
+    return folder / FILE_NAME
+
+
+def command_line(options: Mapping[str, Any], *verb: str) -> str:
+    """A command with those of `options` that differ from their defaults."""
+    if options.keys() & {"twins", "script"}:
+        return shlex.join(["testbed", *verb, FILE_NAME])
+    plain = {name: option.shown_default for name, option in OPTIONS.items()}
+    words = ["testbed", *verb]
+    for name, value in options.items():
+        flag = f"--{name.replace('_', '-')}"
+        if isinstance(value, bool):
+            words += [flag] if value else []
+        elif isinstance(value, list):
+            words += [word for each in value for word in (flag, str(each))]
+        elif str(value) != plain.get(name):
+            words += [flag, str(value)]
+    return shlex.join(words)

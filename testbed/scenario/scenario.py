@@ -1,0 +1,261 @@
+"""Every option of a run, its default and its limits."""
+
+from pathlib import Path
+from typing import Any
+
+from replica.committee import Committee
+from replica.protocols import PROTOCOLS
+from testbed.errors import BadInput, about, unknown
+from testbed.scenario import plugins
+from testbed.scenario import quantities as q
+from testbed.scenario.faults import Fault
+from testbed.scenario.latency_csv import read_latency_csv
+from testbed.scenario.option import FLAG, Kind, Option, between, one_of, several
+from testbed.scenario.plugins import Byzantine, Plugin
+from testbed.scenario.script import ScriptedRound
+from transport.links import Network
+from transport.topology import LAN, Topology, wan
+
+MAX_N = {"processes": 128, "sim": 500}
+MAX_DURATION_S = 86_400.0
+MAX_BATCHES_PER_S = 100_000
+
+
+def parse_network(value: object, folder: Path = Path()) -> str:
+    text = str(value).strip()
+    if text.lower() in ("wan", "lan"):
+        return text.lower()
+    path = (folder / Path(text).expanduser()).resolve()
+    if not path.suffix and not path.is_file():
+        raise BadInput(unknown("network", text, ["wan", "lan", "FILE.csv"]))
+    return str(path)
+
+
+def _whole(least: int, most: int) -> Kind[int]:
+    return between("N", q.count, int, least, most)
+
+
+def _short_time(least: float, most: float) -> Kind[float]:
+    return between("TIME", q.short_duration, q.show_duration, least, most)
+
+
+def _time(least: float) -> Kind[float]:
+    return between("TIME", q.duration, q.show_duration, least, MAX_DURATION_S)
+
+
+def _size(most: int) -> Kind[int]:
+    return between("SIZE", q.size, q.show_size, 1, most)
+
+
+def _default_duration(scenario: "Scenario") -> float:
+    every = scenario.crash_every
+    return 30.0 if every is None else round((scenario.committee.f + 1) * every, 9)
+
+
+class Scenario:
+    """The options of `testbed run`, with underscores: `Scenario(n=4, timeout="500ms")`.
+
+    Quantities are given as text or as numbers. They read back as numbers: seconds, bytes, bits per
+    second, and fractions of 1.
+    """
+
+    n = Option[int](_whole(1, max(MAX_N.values())), 10, "Replicas.")
+    policy = Option[Plugin](
+        Kind("NAME", plugins.policies.parse, plugins.show),
+        "carousel",
+        "Who leads: carousel, rr, window, fixed or file.py:Class, with options as in rr:term=2.",
+    )
+    protocol = Option[str](one_of(*PROTOCOLS), "two-chain", "The variant of HotStuff.")
+    votes = Option[str](
+        one_of("next-leader", "all"),
+        lambda s: "all" if s.protocol == "three-chain" else "next-leader",
+        "Where the votes of a chained protocol go.",
+        "next-leader; all under three-chain",
+    )
+    engine = Option[str](one_of(*MAX_N), "processes", "Real processes, or an exact simulation.")
+    transport = Option[str](one_of("shm", "queue"), "shm", "What carries frames between processes.")
+    verify = Option[str](
+        one_of("each", "shared"), "each", "Check a signature in each replica, or once per host."
+    )
+    fsync = Option[bool](FLAG, False, "Flush each store to disk before sending.")
+
+    network = Option[str](
+        Kind("wan|lan|FILE", parse_network, str),
+        lambda s: "lan" if "delay" in s.given else "wan",
+        "Five AWS regions, no delay, or a CSV matrix of round-trip times in ms.",
+        "wan; lan with --delay",
+    )
+    delay = Option[float](_short_time(0, 60), 0.0, "One-way delay added to every link.")
+    jitter = Option[float](_short_time(0, 60), 0.0, "Up to this much more delay per message.")
+    bandwidth = Option[float | None](
+        between("RATE", q.bandwidth, q.show_bandwidth, 1e3, 1e13),
+        None,
+        "Each replica's uplink, such as 100Mbit.",
+        "unlimited",
+    )
+    loss = Option[float](Kind("SHARE", q.share, q.show_share), 0.0, "Share of messages lost.")
+    timeout = Option[float](_short_time(0.001, 600), 1.0, "How long a round may take.")
+    idle_wait = Option[float](
+        _short_time(0, 150),
+        lambda s: min(0.1, s.timeout / 4),
+        "How long a leader with nothing to order waits.",
+        "100ms, at most a quarter of the timeout",
+    )
+
+    rate = Option[float](
+        between("TX/S", q.rate, q.show_rate, 0.0, 1e7), 10_000.0, "Transactions per second in all."
+    )
+    tx_size = Option[int](_size(10**7), 512, "Size of a transaction.")
+    batch_size = Option[int](_size(10**7), 500_000, "Largest batch.")
+    batch_wait = Option[float](
+        _short_time(0.001, 60),
+        lambda s: s.n * 20 / 1000,
+        "Longest wait for a batch to fill.",
+        "20ms per replica",
+    )
+    block_size = Option[int](_size(10**9), 15_500_000, "Largest payload of a block.")
+    mempool_size = Option[int](
+        _size(10**10), 32_000_000, "A replica's own uncommitted bytes; past it, it rejects."
+    )
+
+    duration = Option[float](
+        _time(0.001), _default_duration, "Length of the run.", "30s; (f+1) times --crash-every"
+    )
+    warmup = Option[float](_time(0), 0.0, "Leave this much out of throughput and latency.")
+    seed = Option[int](_whole(0, 2**48), 0, "Fixes keys, victims, jitter and picks.")
+    keep_payloads = Option[bool](FLAG, False, "Keep every transaction in the stores.")
+    trace = Option[bool](FLAG, False, "Write trace.json, for Perfetto.")
+
+    crashed = Option[int](_whole(0, max(MAX_N.values())), 0, "Replicas down from the start.")
+    crash_every = Option[float | None](
+        _time(0.01), None, "Crash a replica this often, while fewer than f are faulty."
+    )
+    restart_after = Option[float | None](_time(0.001), None, "Restart each crash this much later.")
+    fault = Option[tuple[Fault, ...]](
+        several("'TIME ACTION'", Fault.parse, 10_000),
+        (),
+        "Repeatable: '10s crash 3', '10s crash leader', '20s restart 3', '5s pause 2', "
+        "'9s resume 2', '5s partition 0,1|2,3', '5s cut 0>1', '5s slow 2 300ms', '5s loss 10%', "
+        "'15s heal'.",
+    )
+    byzantine = Option[tuple[Byzantine, ...]](
+        several("ID:STRATEGY", Byzantine.parse, 500),
+        (),
+        "Repeatable: silent, equivocate, hide-commit, fork, grab, garbage or file.py:Class.",
+    )
+    twins = Option[tuple[int, ...]](several("ID", _whole(0, 499).parse, 500), (), "")
+    script = Option[tuple[ScriptedRound, ...]](
+        several("ROUND", ScriptedRound.parse, 10_000), (), ""
+    )
+
+    def __init__(self, **options: object) -> None:
+        for name in options.keys() - OPTIONS:
+            raise BadInput(unknown("option", name, OPTIONS))
+        self.given: dict[str, Any] = {
+            name: OPTIONS[name].parse(value) for name, value in options.items() if value is not None
+        }
+        self.committee = Committee(self.n)
+        for option, problem in (self._size_problems() | self._fault_problems()).items():
+            if problem:
+                raise BadInput(problem, option)
+        with about("fault"):
+            for fault in self.fault:
+                fault.action.check(self.n)
+        with about("script"):
+            for scripted in self.script:
+                scripted.check(self.n, self.twins)
+        self._check_plugins()
+        self.links = Network(self._topology(), self.delay, self.jitter, self.loss)
+
+    def replace(self, **options: object) -> "Scenario":
+        """A copy with other options. Defaults that follow from them follow anew."""
+        return Scenario(**self.given | options)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every option that has a value, as a scenario file holds it."""
+        values = {name: getattr(self, name) for name in OPTIONS}
+        return {
+            name: OPTIONS[name].kind.show(value)
+            for name, value in values.items()
+            if value is not None and value != ()
+        }
+
+    @property
+    def dishonest(self) -> frozenset[int]:
+        return frozenset({*(each.replica for each in self.byzantine), *self.twins})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash(repr(self.to_dict()))
+
+    def __repr__(self) -> str:
+        shown = [f"{k}={v!r}" for k, v in self.to_dict().items() if k in self.given]
+        return f"Scenario({', '.join(shown)})"
+
+    def _size_problems(self) -> dict[str, str | bool]:
+        n, most_n, batch = self.n, MAX_N[self.engine], q.show_size(self.batch_size)
+        batches_per_s = self.rate / max(self.batch_size // self.tx_size, 1)
+        return {
+            "n": n > most_n and f"takes 1 to {most_n} on the {self.engine} engine, not {n}",
+            "votes": (self.protocol, self.votes) == ("basic", "all")
+            and "all is for the chained protocols; under basic, votes go to the round's leader",
+            "idle_wait": self.idle_wait > self.timeout / 4
+            and f"takes at most a quarter of the timeout, {q.show_duration(self.timeout / 4)}",
+            "tx_size": self.tx_size > self.batch_size and f"takes at most the batch size, {batch}",
+            "block_size": self.block_size < self.batch_size
+            and f"takes at least the batch size, {batch}",
+            "mempool_size": self.mempool_size < self.tx_size and "takes at least one transaction",
+            "batch_size": batches_per_s > MAX_BATCHES_PER_S
+            and f"{batch} makes over {MAX_BATCHES_PER_S:,} batches a second at this rate",
+            "warmup": self.warmup >= self.duration and "takes less than the duration",
+        }
+
+    def _fault_problems(self) -> dict[str, str | bool]:
+        ids = [*(each.replica for each in self.byzantine), *self.twins]
+        honest = self.n - len(ids)
+        late = [fault for fault in self.fault if fault.at_s > self.duration]
+        return {
+            "byzantine": (max(ids, default=0) >= self.n and f"takes ids from 0 to {self.n - 1}")
+            or (len(set(ids)) < len(ids) and "takes each replica once")
+            or (honest == 0 and "must leave one honest replica, to be measured"),
+            "crashed": self.crashed > honest and f"takes 0 to {honest}, not {self.crashed}",
+            "crash_every": self.crash_every is not None
+            and self.committee.f == 0
+            and "needs 4 replicas or more: fewer tolerate no crash",
+            "restart_after": self.restart_after is not None
+            and self.crash_every is None
+            and not any(fault.action.name == "crash" for fault in self.fault)
+            and "needs --crash-every or a crash in --fault",
+            "fault": bool(late)
+            and f"'{late[0]}' is after the run ends at {q.show_duration(self.duration)}",
+            "engine": bool(self.twins or self.script)
+            and self.engine != "sim"
+            and "twins and scripts need the sim engine",
+        }
+
+    def _check_plugins(self) -> None:
+        with about("policy"):
+            plugins.policies.create(self.policy, self.committee)
+        with about("byzantine"):
+            for each in self.byzantine:
+                plugins.strategies.create(each.strategy, self.committee)
+
+    def _topology(self) -> Topology:
+        if self.network in ("wan", "lan"):
+            return wan() if self.network == "wan" else LAN
+        with about("network"):
+            return read_latency_csv(Path(self.network))
+
+
+class SavedScenario(Scenario):
+    """Of a run that is over. Its plugins may be gone, and reading figures must not run code."""
+
+    def _check_plugins(self) -> None:
+        pass
+
+
+OPTIONS: dict[str, Option[Any]] = {
+    name: option for name, option in vars(Scenario).items() if isinstance(option, Option)
+}

@@ -1,0 +1,61 @@
+"""A run's engine, faults and log, from start to close."""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from testbed import events
+from testbed.director import Director
+from testbed.engines.engine import Engine
+from testbed.engines.processes.spawn import signals_held
+from testbed.engines.processes.supervisor import ProcessEngine
+from testbed.engines.sim import SimEngine
+from testbed.recorder import Recorder
+from testbed.scenario import Scenario, files
+
+
+class Session:
+    def __init__(self, scenario: Scenario, folder: Path | None) -> None:
+        self._scratch = None
+        if scenario.engine == "processes" and folder is None:
+            self._scratch = tempfile.TemporaryDirectory(prefix="testbed-")
+            folder = Path(self._scratch.name)
+        if folder is not None:
+            files.unbundle(files.bundle(scenario), folder)
+        self.scenario = scenario
+        self.recorder = Recorder(scenario, folder)
+        self.engine: Engine
+        if folder is not None and scenario.engine == "processes":
+            self.engine = ProcessEngine(scenario, self.recorder, folder)
+        else:
+            self.engine = SimEngine(scenario, self.recorder, folder)
+        self.director = Director(scenario, self.engine, self.recorder)
+        self.closed = False
+
+    def advance(self, until_s: float, done: Callable[[], object] | None = None) -> bool:
+        """Run, with the scheduled faults that fall before `until_s`."""
+        while self.director.next_at_s < until_s:
+            if self.engine.advance(self.director.next_at_s, done):
+                return True
+            self.director.apply_next()
+        return self.engine.advance(until_s, done)
+
+    def ending(self, at_s: float, outcome: events.Outcome = "finished") -> events.Ended:
+        replicas = tuple(replace(state) for state in self.recorder.replicas)
+        refused = dict(sorted(self.recorder.refused.items()))
+        return events.Ended(at_s, outcome, None, replicas, refused, None)
+
+    def close(self, at_s: float, outcome: events.Outcome, error: str | None = None) -> None:
+        if self.closed:
+            return
+        with signals_held():
+            self.closed = True
+            try:
+                load = self.engine.stop()
+                self.recorder.log(replace(self.ending(at_s, outcome), error=error, load=load))
+            finally:
+                self.recorder.close(at_s)
+                if self._scratch is not None:
+                    self._scratch.cleanup()
