@@ -42,3 +42,8 @@ def require_format(what: object, found: object, newest: int) -> None:
         raise BadInput(
             f"{what} has format {found}, and this release reads up to {newest}: upgrade the testbed"
         )
+
+
+def printable(text: str) -> str:
+    """Users' text with its control characters spelt out, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

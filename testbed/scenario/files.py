@@ -4,7 +4,7 @@ import re
 import shlex
 import tomllib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import tomli_w
 
 from testbed.errors import BadInput, about, require_format, unknown
 from testbed.scenario import plugins
-from testbed.scenario.scenario import OPTIONS, Scenario, parse_network
+from testbed.scenario.scenario import OPTIONS, SavedScenario, Scenario, parse_network
 from testbed.scenario.text import read_text
 
 FORMAT = 1
@@ -131,18 +131,24 @@ def unbundle(files: Mapping[str, bytes], folder: Path) -> Path:
     return folder / FILE_NAME
 
 
+def essential_options(scenario: Scenario) -> dict[str, Any]:
+    """The options without which the scenario would be another."""
+    whole = scenario.to_dict()
+    options = dict(whole)
+    for name in whole:
+        fewer = {key: value for key, value in options.items() if key != name}
+        with suppress(BadInput):
+            if SavedScenario(**fewer).to_dict() == whole:
+                options = fewer
+    return options
+
+
 def command_line(options: Mapping[str, Any], *verb: str) -> str:
-    """A command with those of `options` that differ from their defaults."""
     if options.keys() & {"twins", "script"}:
         return shlex.join(["testbed", *verb, FILE_NAME])
-    plain = {name: option.shown_default for name, option in OPTIONS.items()}
     words = ["testbed", *verb]
     for name, value in options.items():
         flag = f"--{name.replace('_', '-')}"
-        if isinstance(value, bool):
-            words += [flag] if value else []
-        elif isinstance(value, list):
-            words += [word for each in value for word in (flag, str(each))]
-        elif str(value) != plain.get(name):
-            words += [flag, str(value)]
+        for each in value if isinstance(value, list) else [value]:
+            words += [flag] if each is True else [flag, str(each)]
     return shlex.join(words)

@@ -4,7 +4,8 @@ import importlib
 import inspect
 import re
 import sys
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -38,8 +39,14 @@ def show(plugin: Plugin) -> str:
     return plugin if isinstance(plugin, str) else f"{plugin.__module__}:{plugin.__qualname__}"
 
 
+def distinct_names(plugins: Sequence[str]) -> dict[str, str]:
+    """Short names for tables and legends, except where two files would share one."""
+    short = {plugin: short_name(plugin) for plugin in plugins}
+    uses = Counter(short.values())
+    return {plugin: name if uses[name] == 1 else plugin for plugin, name in short.items()}
+
+
 def short_name(plugin: Plugin) -> str:
-    """For tables and legends."""
     if not isinstance(plugin, str):
         return plugin.__name__
     file = file_of(plugin)

@@ -19,6 +19,7 @@ from transport.topology import LAN, Topology, wan
 MAX_N = {"processes": 128, "sim": 500}
 MAX_DURATION_S = 86_400.0
 MAX_BATCHES_PER_S = 100_000
+FAULT_OPTIONS = frozenset({"crashed", "crash_every", "fault", "byzantine", "twins", "script"})
 
 
 def parse_network(value: object, folder: Path = Path()) -> str:

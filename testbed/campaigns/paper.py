@@ -1,0 +1,57 @@
+"""The evaluation of "Be Aware of Your Leaders", with the paper's settings."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from testbed.scenario import Scenario
+
+EXPERIMENTS = ("fault-free", "faults", "timeline", "slow")
+POLICIES = ("rr", "carousel")
+# The paper does not say which replicas were down. These are apart, and in different regions.
+FAULTY = (3, 6, 9)
+_FAULT_FREE_RATES = {10: (50_000, 70_000, 80_000), 20: (50_000, 80_000), 50: (30_000, 75_000)}
+_FAULTY_RATES = (10_000, 30_000, 50_000, 70_000)
+_SLOW_BY_MS = (0, 100, 300, 1000)
+_SLOW_RATE = 75_000
+
+
+class Case(NamedTuple):
+    experiment: str
+    level: int  # n, the replicas down, or the ms by which replicas are slow
+    scenario: Scenario
+
+
+def _settings(experiment: str) -> Iterator[tuple[int, dict[str, object]]]:
+    if experiment == "fault-free":
+        for n, rates in _FAULT_FREE_RATES.items():
+            for rate in rates:
+                yield n, {"n": n, "rate": rate, "timeout": 10 if n == 50 else 5}
+    elif experiment == "faults":
+        for down in (0, 1, 3):
+            for rate in _FAULTY_RATES:
+                yield down, {"rate": rate, "fault": [f"0s crash {i}" for i in FAULTY[:down]]}
+    elif experiment == "timeline":
+        crashes = [f"{minute}m crash {i}" for minute, i in enumerate(FAULTY, start=1)]
+        yield len(FAULTY), {"rate": 10_000, "fault": crashes}
+    else:
+        for ms in _SLOW_BY_MS:
+            yield ms, {"rate": _SLOW_RATE, "fault": [f"0s slow {i} {ms}ms" for i in FAULTY if ms]}
+
+
+def plan(experiments: Sequence[str], engine: str, *, quick: bool) -> list[Case]:
+    """`quick` is one run of each, shortened wherever the timeout does not set the pace."""
+    cases = []
+    for experiment in experiments:
+        for level, settings in _settings(experiment):
+            options = {"engine": engine, "timeout": 5, "duration": 300} | settings
+            if quick and not (experiment in ("faults", "timeline") and level):
+                options |= {"duration": 30 if experiment == "fault-free" else 60}
+            if engine == "processes" and experiment == "fault-free" and level > 10:
+                options |= {"verify": "shared"}
+            seeds = range(1 if quick or experiment == "timeline" else 5)
+            cases += [
+                Case(experiment, level, Scenario(policy=policy, seed=seed, **options))
+                for policy in POLICIES
+                for seed in seeds
+            ]
+    return cases

@@ -1,0 +1,174 @@
+"""The paper's figures and their CSVs, with the authors' measurements beside ours."""
+
+import csv
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import NamedTuple
+
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from testbed.analysis.statistics import Spread, spread
+from testbed.analysis.summary import Summary
+from testbed.campaigns.campaign import Outcome
+from testbed.campaigns.paper import FAULTY, POLICIES, Case
+from testbed.report import style
+from testbed.report.curves import Point, draw_curve, finish_curves
+from testbed.report.figures import draw_timeline
+from testbed.tables import write_csv
+
+_NAMES = {"rr": "Round-robin", "carousel": "Carousel"}
+_LEVELS = {"fault-free": "n", "faults": "down", "slow": "slow_by_ms"}
+
+
+class Cell(NamedTuple):
+    """One setting, over its runs."""
+
+    level: int
+    policy: str
+    rate: float
+    summaries: list[Summary]
+
+
+def authors_points(policy: str, n: int, down: int) -> list[Point]:
+    with (Path(__file__).parent / "data" / "carousel-aws-measurements.csv").open() as file:
+        return [
+            Point(
+                Spread(float(row["tps_mean"]), float(row["tps_sd"])),
+                Spread(float(row["latency_ms_mean"]), float(row["latency_ms_sd"])),
+            )
+            for row in csv.DictReader(file)
+            if (row["policy"], int(row["n"]), int(row["crashed"])) == (policy, n, down)
+        ]
+
+
+def _points(cells: Sequence[Cell], level: int, policy: str) -> list[Point]:
+    chosen = (cell for cell in cells if (cell.level, cell.policy) == (level, policy))
+    return [point for cell in chosen if (point := Point.of(cell.summaries))]
+
+
+def _committee(experiment: str, level: int) -> tuple[int, int]:
+    """n, and how many are down."""
+    return (level, 0) if experiment == "fault-free" else (10, level)
+
+
+def _draw_curves(path: Path, experiment: str, cells: Sequence[Cell]) -> None:
+    levels = list(dict.fromkeys(cell.level for cell in cells))
+    with style.figure(path, 3.5) as figure:
+        panels = figure.subplots(1, len(levels), sharex=True, sharey=True, squeeze=False)[0]
+        for panel, level in zip(panels, levels, strict=True):
+            n, down = _committee(experiment, level)
+            for index, policy in enumerate(POLICIES):
+                look, name = style.series(index), _NAMES[policy]
+                draw_curve(panel, _points(cells, level, policy), label=f"{name}, here", **look)
+                hollow = look | {"linestyle": "", "mfc": "white", "alpha": 0.7}
+                theirs = authors_points(policy, n, down)
+                draw_curve(panel, theirs, label=f"{name}, authors' AWS runs", **hollow)
+            panel.set_title(f"n = {n}, {down or 'none'} down")
+        panels[0].set(yscale="log", ylabel="Mean latency (s)")
+        panels[0].set_ylim(bottom=0.3)
+        panels[0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panels[0].yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        panels[0].yaxis.set_minor_formatter(NullFormatter())
+        right = panels[0].get_xlim()[1]
+        for panel in panels:
+            panel.set_xlim(right=right)
+            finish_curves(panel)
+        style.legend_above(figure, *panels)
+
+
+def _draw_slow(path: Path, cells: Sequence[Cell]) -> None:
+    with style.figure(path, 3.0) as figure:
+        panels = figure.subplots(1, 2)
+        for index, policy in enumerate(POLICIES):
+            points = {
+                c.level: p for c in cells if c.policy == policy and (p := Point.of(c.summaries))
+            }
+            for panel, column, scale in zip(panels, (0, 1), (1, 1000), strict=True):
+                panel.errorbar(
+                    list(points),
+                    [point[column].mean / scale for point in points.values()],
+                    [(point[column].deviation or 0) / scale for point in points.values()],
+                    capsize=2,
+                    label=_NAMES[policy],
+                    **style.series(index),
+                )
+        for panel, title in zip(panels, ("Throughput (tx/s)", "Mean latency (s)"), strict=True):
+            style.from_zero(panel, title)
+            panel.set_xlabel(f"Extra one-way delay of {len(FAULTY)} of 10 replicas (ms)")
+        style.legend_above(figure, panels[0])
+
+
+def _row(experiment: str, cell: Cell) -> dict[str, object]:
+    summaries = cell.summaries
+    row: dict[str, object] = {_LEVELS[experiment]: cell.level, "policy": cell.policy}
+    row |= {"nominal_rate": cell.rate, "engine": summaries[0].engine, "runs": len(summaries)}
+    row |= {"duration_s": summaries[0].duration_s}
+    for name, values in {
+        "tps": [each.throughput_tps for each in summaries],
+        "latency_ms": [each.latency_ms.mean for each in summaries if each.latency_ms],
+        "blocks_per_s": [each.blocks_per_s for each in summaries],
+        "skipped_rounds": [each.rounds.skipped for each in summaries],
+        "rejected": [each.transactions.rejected for each in summaries],
+    }.items():
+        mean, deviation = spread(values) if values else (None, None)
+        row |= {
+            f"{name}_mean": mean and round(mean, 2),
+            f"{name}_sd": deviation and round(deviation, 2),
+        }
+    return row | {"saturated_runs": sum(each.host.saturated for each in summaries)}
+
+
+def _write_timeline(path: Path, runs: Sequence[tuple[Case, Outcome]]) -> None:
+    rows = [
+        {"policy": case.scenario.policy, "engine": case.scenario.engine} | asdict(row)
+        for case, outcome in runs
+        for row in outcome.timeline
+    ]
+    write_csv(path.with_suffix(".csv"), list(rows[0]), rows)
+    lines = {_NAMES[str(case.scenario.policy)]: outcome.timeline for case, outcome in runs}
+    draw_timeline(path, lines, runs[0][1].faults, runs[0][0].scenario.duration)
+
+
+def write_paper(
+    folder: Path, cases: Sequence[Case], outcomes: Sequence[Outcome]
+) -> list[list[str]]:
+    """Gives a table of peak throughputs, with its header first."""
+    table = [["Peak throughput (tx/s)", "rr", "carousel", "authors' rr", "authors' carousel"]]
+    for experiment in dict.fromkeys(case.experiment for case in cases):
+        pairs = zip(cases, outcomes, strict=True)
+        runs = [(case, o) for case, o in pairs if case.experiment == experiment and not o.error]
+        path = folder / experiment
+        if not runs:
+            continue
+        if experiment == "timeline":
+            _write_timeline(path, runs)
+            continue
+        grouped: dict[tuple[int, str, float], list[Summary]] = {}
+        for case, outcome in runs:
+            key = (case.level, str(case.scenario.policy), case.scenario.rate)
+            grouped.setdefault(key, []).extend(filter(None, [outcome.summary]))
+        cells = [Cell(*key, summaries) for key, summaries in grouped.items()]
+        rows = [_row(experiment, cell) for cell in cells]
+        write_csv(path.with_suffix(".csv"), list(rows[0]), rows)
+        if experiment == "slow":
+            _draw_slow(path, cells)
+        else:
+            _draw_curves(path, experiment, cells)
+        table += _peaks(experiment, cells)
+    return table
+
+
+def _peaks(experiment: str, cells: Sequence[Cell]) -> list[list[str]]:
+    rows = []
+    for level in dict.fromkeys(cell.level for cell in cells):
+        curves = [_points(cells, level, policy) for policy in POLICIES]
+        if experiment == "slow":
+            title, curves = f"n = 10, {len(FAULTY)} slow by {level} ms", [*curves, [], []]
+        else:
+            n, down = _committee(experiment, level)
+            title = f"{experiment}: n = {n}, {down} down"
+            curves += [authors_points(policy, n, down) for policy in POLICIES]
+        peaks = [max((point.throughput_tps.mean for point in each), default=0) for each in curves]
+        rows.append([title, *(f"{peak:,.0f}" if peak else "" for peak in peaks)])
+    return rows

@@ -1,0 +1,55 @@
+"""The `testbed` command. Commands import what they run, so that `--help` is quick."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from replica.errors import StoreError
+from testbed import __version__
+from testbed.cli import campaigns, runs, saved
+from testbed.cli.terminal import say
+from testbed.errors import BadInput, RunFailed
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="rich")
+for command in (runs.run, runs.compare, campaigns.sweep, saved.report, saved.check):
+    app.command()(command)
+for command in (campaigns.explore, campaigns.paper, campaigns.bench):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Leader rotation in BFT consensus, on real HotStuff replicas.
+
+    Start with: testbed compare rr carousel
+    """
+    if version:
+        print(f"testbed {__version__}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        print(context.get_help())
+
+
+def invoke(arguments: list[str]) -> int:
+    """Run a command, and give its exit status."""
+    try:
+        return int(app(arguments, prog_name="testbed", standalone_mode=False) or 0)
+    except BadInput as error:
+        option = f"--{error.option.replace('_', '-')}: " if error.option else ""
+        problem, status = option + error.problem, 2
+    except typer.TyperException as error:
+        problem, status = error.format_message(), 2
+    except (RunFailed, StoreError, OSError) as error:
+        problem, status = str(error), 1
+    say(f"error: {problem}")
+    return status
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # as Ctrl-C: the results are kept
+    sys.exit(invoke(sys.argv[1:]))

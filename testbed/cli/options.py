@@ -1,0 +1,100 @@
+"""Gives a command every option of a scenario, from the one place where they are declared."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from testbed.errors import BadInput, about
+from testbed.scenario import OPTIONS, quantities
+from testbed.scenario.files import COMMAND_KEYS, ScenarioFile
+from testbed.scenario.option import FLAG, between
+
+MAX_REPEATS = 1000
+_PANELS = {"n": "Replicas", "network": "Network and timing", "rate": "Load", "duration": "Run"}
+_PANELS |= {"crashed": "Faults"}  # each by its first option
+
+File = Annotated[
+    Path | None,
+    typer.Argument(metavar="[SCENARIO.toml]", help="A scenario file. Options override it."),
+]
+Out = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="A new or empty folder.", show_default="under results/"),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
+Runs = Annotated[
+    str | None, typer.Option(metavar="K", help="Run j uses seed + j.", show_default="1")
+]
+Dask = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
+]
+
+Command = Callable[..., int]
+
+
+def with_scenario_options(*, without: tuple[str, ...] = ()) -> Callable[[Command], Command]:
+    """They come as text in `**options`, or as None if not given."""
+
+    def decorate(command: Command) -> Command:
+        signature = inspect.signature(command)
+        parameters = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        panel = ""
+        for name, option in OPTIONS.items():
+            panel = _PANELS.get(name, panel)
+            if name in without or not option.help:
+                continue
+            kind = {"value": str | None, "flag": bool | None, "list": list[str] | None}
+            flag = "--" + name.replace("_", "-")
+            choices = "|" in option.kind.metavar
+            default = f" [dim]Default: {option.shown_default}.[/]" if option.shown_default else ""
+            declared = typer.Option(
+                flag,
+                metavar="NAME" if choices else option.kind.metavar or None,
+                help=f"{option.kind.metavar.replace('|', ', ')}. " * choices
+                + option.help
+                + default,
+                show_default=False,
+                rich_help_panel=panel,
+            )
+            annotation = Annotated[kind[option.kind.shape], declared]  # type: ignore[valid-type]
+            keyword = inspect.Parameter.KEYWORD_ONLY
+            parameters.append(inspect.Parameter(name, keyword, default=None, annotation=annotation))
+        command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {each.name: each.annotation for each in parameters}
+        return command
+
+    return decorate
+
+
+def whole_number(name: str, value: object, least: int, most: int) -> int:
+    with about(name):
+        return between("N", quantities.count, int, least, most).parse(value)
+
+
+@dataclass(frozen=True)
+class Request:
+    options: dict[str, Any]
+    runs: int
+    out: Path | None
+    json: bool
+
+
+@contextmanager
+def requested(path: Path | None, **given: object) -> Iterator[Request]:
+    """The command line over the file. Bad input inside is traced to its line in the file."""
+    given = {name: value for name, value in given.items() if value not in (None, False, [])}
+    file = ScenarioFile(path) if path else None
+    with file.blamed(given) if file else nullcontext():
+        options = (file.options if file else {}) | given
+        runs, out, json = (options.pop(key, None) for key in COMMAND_KEYS)
+        if not isinstance(out, str | Path | None):
+            raise BadInput("takes one folder", "out")
+        with about("json"):
+            json = FLAG.parse(json or False)
+        runs = 1 if runs is None else whole_number("runs", runs, 1, MAX_REPEATS)
+        yield Request(options, runs, Path(out) if out else None, json)

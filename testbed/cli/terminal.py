@@ -1,0 +1,39 @@
+"""Prints text and tables. Users' text is never taken for markup or for a control sequence."""
+
+import sys
+from collections.abc import Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from testbed.errors import printable
+
+_PIPE_WIDTH = 200
+
+
+def say(text: str) -> None:
+    """One line on standard error, which leaves standard output to the results."""
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def show(text: str = "") -> None:
+    print(printable(text).encode(sys.stdout.encoding, "replace").decode(sys.stdout.encoding))
+
+
+def show_table(rows: Sequence[Sequence[str]], *, numbers: bool = True) -> None:
+    """The first row is the header."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for index, title in enumerate(rows[0]):
+        right = numbers and index > 0
+        table.add_column(_cell(title), justify="right" if right else "left", overflow="fold")
+    for row in rows[1:]:
+        table.add_row(*map(_cell, row))
+    Console(width=None if sys.stdout.isatty() else _PIPE_WIDTH).print(table)
+
+
+def _cell(text: str) -> Text:
+    tones = {"holds": "green", "met": "green", "violated": "bold red", "missed": "bold red"}
+    text = printable(text).encode(sys.stdout.encoding, "replace").decode(sys.stdout.encoding)
+    return Text(text, tones.get(text.partition(" ")[0], ""))

@@ -1,0 +1,86 @@
+"""How figures look: every series differs in line or marker too, so greyscale loses nothing."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import StrMethodFormatter
+
+from testbed.errors import printable
+
+# Okabe and Ito's palette, which is safe for colour-blind readers.
+BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = (
+    "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9",
+)  # fmt: skip
+GREY, INK = "#8a8f98", "#1b1f24"
+WIDTH_IN = 8.0
+_COLOURS = (VERMILION, BLUE, GREEN, PURPLE, ORANGE, SKY, INK)
+_LINES = ((0, (4, 1.5)), "-", "-.", ":")
+_MARKERS = "so^DvP"
+_SETTINGS: Any = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.grid.axis": "y",
+    "axes.axisbelow": True,
+    "grid.color": "#e6e8eb",
+    "legend.frameon": False,
+    "lines.linewidth": 1.5,
+    "lines.markersize": 4.5,
+    "pdf.fonttype": 42,  # publishers refuse Type 3
+    "text.parse_math": False,  # users' names stay text
+}
+
+
+def series(index: int, *, of: int = 2) -> dict[str, Any]:
+    index += of == 1  # alone, a series is solid and blue
+    return {
+        "color": _COLOURS[index % len(_COLOURS)],
+        "linestyle": _LINES[index % len(_LINES)],
+        "marker": _MARKERS[index % len(_MARKERS)],
+    }
+
+
+def label(name: str) -> str:
+    """Short enough for a legend, which would also hide a name that begins with `_`."""
+    name = printable(name)
+    return " " * name.startswith("_") + (name if len(name) <= 60 else f"{name[:57]}...")
+
+
+@contextmanager
+def figure(path: Path, height_in: float) -> Iterator[Figure]:
+    """Saved, once drawn, as `path` with .png and with .pdf."""
+    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        drawn = Figure(figsize=(WIDTH_IN, height_in), dpi=150, layout="constrained")
+        canvas = FigureCanvasAgg(drawn)
+        yield drawn
+        canvas.print_png(path.with_suffix(".png"))  # type: ignore[no-untyped-call]
+        drawn.set_layout_engine("none")  # laying out costs as much as drawing
+        drawn.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
+
+
+def legend_above(drawn: Figure, *axes: Axes) -> None:
+    entries = {
+        text: handle
+        for each in axes
+        for handle, text in zip(*each.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        columns = max(1, min(5, 100 // (max(map(len, entries)) + 8)))
+        drawn.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
+
+
+def from_zero(axes: Axes, title: str) -> None:
+    axes.set_ylabel(title)
+    axes.set_ylim(0, 1.05 * axes.get_ylim()[1] if axes.dataLim.y1 > 0 else 1)
+    axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
