@@ -55,7 +55,7 @@ class Election:
         except (Exception, SystemExit) as error:
             file = self._policy.leader.__code__.co_filename
             raise PluginError.raised_by(self._name(round), error, file) from error
-        leader, elected_by = answer if isinstance(answer, Choice) else (answer, "schedule")
+        leader, elected_by = answer if isinstance(answer, Choice) else Choice(answer, "schedule")
         if not _is_replica(leader, chain.n) or elected_by not in get_args(ElectedBy):
             code = self._policy.leader.__code__
             raise PluginError(

@@ -28,6 +28,7 @@ class Mempool:
         # By author and sequence number. Only an equivocating author has two in one slot.
         self._waiting: list[dict[int, list[BatchRef]]] = [{} for _ in range(n)]
         self._waiting_bytes = [0] * n
+        self._surplus: dict[BatchRef, None] = {}  # taken past the limits, for a block's sake
         self._window: deque[BatchRef] = deque()
         self._window_bytes = 0
         self._next_own = 0
@@ -105,7 +106,10 @@ class Mempool:
             self._enqueue(batch.ref)
 
     def _enqueue(self, ref: BatchRef) -> None:
-        self._waiting[ref.author].setdefault(ref.sequence, []).append(ref)
+        slot = self._waiting[ref.author].setdefault(ref.sequence, [])
+        if slot or not self.has_room_for(ref):
+            self._surplus[ref] = None
+        slot.append(ref)
         self._waiting_bytes[ref.author] += ref.size_bytes
         if ref.author == self._context.me:
             self._next_own = max(self._next_own, ref.sequence + 1)
@@ -145,6 +149,21 @@ class Mempool:
                 del self.owed[ref]
                 if not replayed:
                     self._context.note(PayloadMissed())
+
+    def drop_surplus(self, uncommitted: Iterable[Block]) -> None:
+        """Let go of what was taken past the limits for blocks that have been abandoned."""
+        if not self._surplus:
+            return
+        named = {ref for block in uncommitted for ref in block.batches}
+        for ref in self._surplus:
+            if ref not in named and not self.is_settled(ref):
+                waiting = self._waiting[ref.author]
+                waiting[ref.sequence].remove(ref)
+                if not waiting[ref.sequence]:
+                    del waiting[ref.sequence]
+                self._waiting_bytes[ref.author] -= ref.size_bytes
+                self._drop(ref)
+        self._surplus = {ref: None for ref in self._surplus if ref in named}
 
     def _drop(self, ref: BatchRef) -> None:
         self.held.remove(ref)

@@ -194,6 +194,7 @@ Message = (
     | Certificate
     | Confirmation
     | Timeout
+    | TimeoutCertificate
     | Batch
     | BlockRequest
     | BlockReply
@@ -214,6 +215,6 @@ def block_certificate(evidence: Evidence) -> Certificate:
 
 def round_of(message: Message | bytes) -> int | None:
     """The round that a consensus message belongs to. Mempool and sync messages have none."""
-    if isinstance(message, Proposal | Vote | Certificate | Confirmation | Timeout):
+    if isinstance(message, Proposal | Vote | Timeout | Evidence):
         return message.round
     return None

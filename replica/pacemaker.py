@@ -8,6 +8,7 @@ from replica.step import Context
 
 _LONGEST_TIMEOUT_FACTOR, _LONGEST_TIMEOUT_S = 64, 30.0  # whichever is longer
 _ROUNDS_TIMED = 8
+_RESEND_S = 1.0
 
 
 class Pacemaker:
@@ -19,6 +20,7 @@ class Pacemaker:
         self._longest_s = max(_LONGEST_TIMEOUT_FACTOR * self._base_s, _LONGEST_TIMEOUT_S)
         self._patience = context.config.protocol.patience(self._committee.f)
         self._timeouts: dict[int, Timeout] = {}
+        self._stale_rounds: dict[int, int] = {}  # by signer
         self._good_rounds_s: deque[float] = deque(maxlen=_ROUNDS_TIMED)
         self.round = safety.record.entry.round + 1
         self.entered_at_s = 0.0
@@ -56,7 +58,15 @@ class Pacemaker:
         """Give up on the round, and say so again and again until it ends."""
         context = self._context
         context.send(self._safety.time_out(self.round), self._committee.everyone)
-        context.set_timer("round", context.now_s + context.timeout_s)
+        # Not at the backed-off pace, or recovery from a long outage would be as slow.
+        resend_s = min(context.timeout_s, max(self._base_s, _RESEND_S))
+        context.set_timer("round", context.now_s + resend_s)
+
+    def help_along(self, stale: Timeout) -> None:
+        """A timeout that comes late is normal. Coming again, it shows a replica left behind."""
+        if self._stale_rounds.get(stale.signer) == stale.round:
+            self._context.send(self._safety.record.entry, (stale.signer,))
+        self._stale_rounds[stale.signer] = stale.round
 
     def count(self, timeout: Timeout) -> TimeoutCertificate | None:
         """Count a verified timeout of the current round."""

@@ -170,7 +170,7 @@ class Director:
         stable = not disturbed and len(self.down) <= scenario.committee.f
         down = tuple(sorted(self.down))
         self._recorder.log(
-            events.Faulted(now_s, action, self._recorder.round, down, quorum, stable)
+            events.Faulted(now_s, action, self._recorder.round, down, quorum, stable, loss > 0)
         )
         if self._recorder.trace:
             self._recorder.trace.fault(now_s, action)

@@ -44,6 +44,7 @@ class Faulted(_Event, frozen=True, tag="fault"):
     down: tuple[int, ...]
     quorum: bool  # one is up and connected
     stable: bool  # nothing is wrong but crashes, and at most f of those
+    lossy: bool
 
 
 class Ignored(_Event, frozen=True, tag="ignored"):

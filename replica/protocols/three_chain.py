@@ -21,3 +21,16 @@ class ThreeChain(Protocol):
     def committed_by(self, certified: Link) -> Link | None:
         """A block commits when it and two more, in consecutive rounds, are certified."""
         return consecutive_parent(consecutive_parent(certified))
+
+
+class ThreeChainVotesToAll(ThreeChain):
+    """The same rules. With votes to all, nobody needs the next leader before a block is certified.
+
+    So an election can count the commit that the head's own certificate makes. Otherwise it would
+    need four live leaders in a row to see one, which f crashes can deny for ever.
+    """
+
+    depth = 3
+
+    def commit_head(self, head: Link) -> Link:
+        return self.committed_by(head) or super().commit_head(head)

@@ -2,13 +2,26 @@
 
 from replica.errors import Refusal
 from replica.leaders import Choice
-from replica.messages import Block, Certificate, Confirmation, Phase
+from replica.messages import Block, Certificate, Confirmation, Evidence, Phase
 from replica.rounds.core import Replica
 from replica.tree import Node
 
 
 class ChainedReplica(Replica):
     """Leaders follow from the block that is extended, never from local commit state."""
+
+    def _begin_round(self) -> None:
+        super()._begin_round()
+        entry = self.safety.record.entry
+        if self.config.votes_to_all and isinstance(entry, Certificate) and entry.round:
+            # HotStuff's new-view: a Byzantine voter can complete a certificate here and not there.
+            leader = self.choice(self._high_node()).leader
+            if leader != self.context.me:
+                self.context.send(entry, (leader,))
+
+    def _on_evidence(self, evidence: Evidence, sender: int) -> None:
+        if not isinstance(evidence, Certificate) or evidence.round > self.safety.record.high.round:
+            super()._on_evidence(evidence, sender)
 
     def choice(self, parent: Node) -> Choice:
         return self.election.choose(self.pacemaker.round, parent.link)

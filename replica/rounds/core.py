@@ -73,6 +73,7 @@ class Replica(ABC):
             Vote: self._on_vote,
             Certificate: self._on_evidence,
             Confirmation: self._on_evidence,
+            TimeoutCertificate: self._on_evidence,
             Timeout: self._on_timeout,
             BlockRequest: self._on_block_request,
             BlockReply: self._on_block_reply,
@@ -101,6 +102,9 @@ class Replica(ABC):
     @abstractmethod
     def _on_certified(self, evidence: Certificate | Confirmation, node: Node) -> None:
         """Commit and end rounds as `evidence` for the block of `node` allows."""
+
+    def _on_announced(self, evidence: Evidence, sender: int) -> None:  # noqa: B027
+        """`sender` has sent `evidence` as a message of its own."""
 
     @abstractmethod
     def _has_unannounced_payload(self, parent: Node) -> bool:
@@ -206,14 +210,16 @@ class Replica(ABC):
         elif votes := self._tally.add(vote):
             self._on_quorum(votes)
 
-    def _on_evidence(self, evidence: Certificate | Confirmation, sender: int) -> None:
+    def _on_evidence(self, evidence: Evidence, sender: int) -> None:
         self.context.verifier.evidence(evidence)
-        self._learn(evidence, sender, evidence)
+        if self._learn(evidence, sender, evidence):
+            self._on_announced(evidence, sender)
 
     def _on_timeout(self, timeout: Timeout, sender: int) -> None:
         if sender != timeout.signer:
             raise Refusal("replayed")
         if timeout.round < self.pacemaker.round:
+            self.pacemaker.help_along(timeout)
             return
         self.context.verifier.timeout(timeout)
         if not self._learn(timeout, sender, timeout.entry, timeout.high):
@@ -273,6 +279,7 @@ class Replica(ABC):
         self._tree_changed = True
         if self.safety.record.high.digest not in self.tree.nodes:  # only past f faults
             self.safety.adopt(tip)
+        self.mempool.drop_surplus(self.tree.blocks.values())
         self.pacemaker.on_commit()
         if self.mempool.owed:
             self._batch_sync.fetch_owed()

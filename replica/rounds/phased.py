@@ -4,7 +4,7 @@ This is Algorithm 1 of the Carousel paper. A round is one invocation of LBR(r, l
 """
 
 from replica.leaders import Choice
-from replica.messages import Block, Certificate, Confirmation, Phase, digest_of
+from replica.messages import Block, Certificate, Confirmation, Evidence, Phase, digest_of
 from replica.rounds.core import Replica
 from replica.tree import Node
 
@@ -36,20 +36,27 @@ class PhasedReplica(Replica):
         elif self._prepared is not None and votes.digest == digest_of(self._prepared):
             self.context.send(Confirmation(self._prepared, votes), everyone)
 
-    def _on_certified(self, evidence: Certificate | Confirmation, node: Node) -> None:
-        if isinstance(evidence, Certificate):
-            self._confirm(Phase.PRE_COMMIT, evidence, node)
-        elif evidence.votes.phase == Phase.PRE_COMMIT:
-            self._confirm(Phase.COMMIT, evidence.prepared, node)
-        else:
-            self._decide(evidence, node)
+    def _on_announced(self, evidence: Evidence, sender: int) -> None:
+        """Take part only in LBR(r, leader) for the current round and the chosen leader.
 
-    def _confirm(self, phase: Phase, prepared: Certificate, node: Node) -> None:
-        """Take part only in LBR(r, leader) for the current round and the chosen leader."""
-        invoked = (prepared.round, node.link.author) == (self.pacemaker.round, self._choice.leader)
+        Only the leader's own copy counts. Another replica could relay the prepare certificate
+        with other signers, and split the votes that sign it.
+        """
+        if isinstance(evidence, Certificate):
+            phase, prepared = Phase.PRE_COMMIT, evidence
+        elif isinstance(evidence, Confirmation) and evidence.votes.phase == Phase.PRE_COMMIT:
+            phase, prepared = Phase.COMMIT, evidence.prepared
+        else:
+            return
+        block = self.tree.blocks.get(prepared.digest)
+        invoked = block and block.author == sender and self._is_entitled(block, self.tree.head)
         if invoked and (vote := self.safety.confirm(phase, prepared)):
             self._prepared = prepared
-            self.context.send(vote, self.vote_recipients(node))
+            self.context.send(vote, (sender,))
+
+    def _on_certified(self, evidence: Certificate | Confirmation, node: Node) -> None:
+        if isinstance(evidence, Confirmation) and evidence.votes.phase == Phase.COMMIT:
+            self._decide(evidence, node)
 
     def _decide(self, decision: Confirmation, node: Node) -> None:
         """LBR has returned: commit the block and its implied chain."""

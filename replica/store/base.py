@@ -1,7 +1,7 @@
 """What a store holds, and how it is read and written."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from itertools import takewhile
 
 from replica.messages import (
@@ -53,7 +53,7 @@ class Store(ABC):
     """Up to the commit head there is one block per height. Above it there may be forks."""
 
     @abstractmethod
-    def apply(self, writes: Iterable[Write]) -> None:
+    def apply(self, writes: Sequence[Write]) -> None:
         """Make all of the writes, or none."""
 
     @abstractmethod

@@ -1,8 +1,7 @@
 """The LMDB store: one table, in which a key's first byte says what the value is."""
 
-import os
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Self, TypeVar
@@ -26,12 +25,8 @@ FORMAT = 1
 
 _FORMAT, _LABEL, _SAFETY, _HEAD, _BLOCK, _DECISION, _BATCH = (bytes([key]) for key in b"FLSHbdp")
 _BATCH_KEY = struct.Struct(">cHQQQ32s")
-_FIRST_MAP_BYTES = 1 << 20
-_MAX_GROWTH_BYTES = 32 << 20
+_FIRST_MAP_BYTES = 16 << 20
 _BLOCKS_PER_READ = 256
-# Writing through the map is twice as fast. It needs disk space reserved beforehand, or a full
-# disk would arrive as SIGBUS.
-_WRITE_THROUGH_MAP = hasattr(os, "posix_fallocate")
 
 T = TypeVar("T")
 
@@ -60,6 +55,7 @@ class DiskStore(Store):
         self.path = path
         self._encoder = msgspec.msgpack.Encoder()
         self._buffer = bytearray()
+        # No `writemap`: with it a full disk is SIGBUS, and each fresh page costs a fault.
         with self._explained("open"):
             self._env = lmdb.open(
                 str(path),
@@ -68,8 +64,6 @@ class DiskStore(Store):
                 create=label is not None,
                 sync=fsync,
                 metasync=fsync,
-                writemap=_WRITE_THROUGH_MAP and label is not None,
-                readahead=False,
                 meminit=False,
             )
         try:
@@ -88,7 +82,6 @@ class DiskStore(Store):
                 "upgrade the testbed"
             )
         if label is not None:
-            self._resize(self._env.info()["map_size"])
             with self._env.begin(write=True) as txn:
                 self._put(txn, _FORMAT, FORMAT)
                 self._put(txn, _LABEL, label)
@@ -109,25 +102,19 @@ class DiskStore(Store):
         except (lmdb.Error, OSError, msgspec.DecodeError, UnicodeDecodeError) as error:
             raise StoreError(f"cannot {action} the store {self.path}: {error}") from error
 
-    def apply(self, writes: Iterable[Write]) -> None:
-        writes = list(writes)
-        with self._explained("write to"):
-            while True:
-                try:
-                    with self._env.begin(write=True) as txn:
-                        for write in writes:
-                            self._write(txn, write)
-                    return
-                except lmdb.MapFullError:
+    def apply(self, writes: Sequence[Write]) -> None:
+        while True:
+            try:
+                with self._env.begin(write=True) as txn:
+                    for write in writes:
+                        self._write(txn, write)
+                return
+            except lmdb.MapFullError:
+                with self._explained("grow"):
                     self._env.reader_check()
-                    size = self._env.info()["map_size"]
-                    self._resize(size + min(size, _MAX_GROWTH_BYTES))
-
-    def _resize(self, size_bytes: int) -> None:
-        if _WRITE_THROUGH_MAP:
-            with (self.path / "data.mdb").open("r+b") as file:
-                os.posix_fallocate(file.fileno(), 0, size_bytes)
-        self._env.set_mapsize(size_bytes)
+                    self._env.set_mapsize(2 * self._env.info()["map_size"])
+            except lmdb.Error as error:
+                raise StoreError(f"cannot write to the store {self.path}: {error}") from error
 
     def _put(self, txn: lmdb.Transaction, key: bytes, value: object) -> None:
         self._encoder.encode_into(value, self._buffer)
@@ -191,7 +178,7 @@ class DiskStore(Store):
             cursor = txn.cursor()
             found = cursor.set_range(start)
             while found and cursor.key()[:1] == _BLOCK and len(page) < _BLOCKS_PER_READ:
-                page[cursor.key()] = msgspec.msgpack.decode(cursor.value(), type=Block)
+                page[bytes(cursor.key())] = msgspec.msgpack.decode(cursor.value(), type=Block)
                 found = cursor.next()
         return page
 
@@ -204,7 +191,7 @@ class DiskStore(Store):
     def compact(self, *, payloads: bool) -> None:
         """Close the store, and give back the disk space that it does not need."""
         if not payloads:
-            self.apply(DropBatch(ref) for ref in self.batch_refs())
+            self.apply([DropBatch(ref) for ref in self.batch_refs()])
         with self._explained("compact"):
             compacted = self.path / "compacted.mdb"
             with compacted.open("wb") as file:

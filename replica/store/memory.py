@@ -1,6 +1,6 @@
 """The store of a simulated replica."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
 from replica.messages import Batch, BatchRef, Block, Confirmation
 from replica.store.base import (
@@ -21,7 +21,7 @@ class MemoryStore(Store):
         self._decisions: dict[int, CommitHead] = {}
         self._batches: dict[BatchRef, Batch] = {}
 
-    def apply(self, writes: Iterable[Write]) -> None:
+    def apply(self, writes: Sequence[Write]) -> None:
         for write in writes:
             if isinstance(write, Batch):
                 self._batches[write.ref] = write

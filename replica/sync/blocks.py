@@ -12,6 +12,14 @@ _MAX_BLOCKS = 256
 _REPLY_ENTRIES = 4096  # signatures and batch references: keeps a reply near 300 KB
 
 
+def _entries(block: Block) -> int:
+    return len(block.certificate.signers) * (3 if block.timeouts else 1) + len(block.batches)
+
+
+def _is_full(blocks: int, entries: int) -> bool:
+    return blocks == _MAX_BLOCKS or entries > _REPLY_ENTRIES
+
+
 class BlockSync:
     def __init__(self, context: Context, tree: BlockTree) -> None:
         self._context = context
@@ -44,6 +52,12 @@ class BlockSync:
         context.send(BlockRequest(target, above_height), (self._peer,))
         context.set_timer("blocks", context.now_s + context.timeout_s)
 
+    def _next_peer(self, peer: int) -> int:
+        """Those who sent the parked messages are alive, and should have the blocks."""
+        n = self._context.config.committee.n
+        senders = {sender for sender, _ in self._parked} - {peer, self._context.me}
+        return min(senders, key=lambda i: (i - peer) % n, default=self._context.peer_after(peer))
+
     def ask_another(self) -> None:
         if self._peer is not None:
             self._ask(self._context.peer_after(self._peer), self._tree.head.link.height)
@@ -69,11 +83,11 @@ class BlockSync:
         """Ask for the next stretch. If the reply was no use, the timer moves on to another peer."""
         last = reply.blocks[-1]
         useful = last.digest in self._tree.nodes and last.height > self._above_height
-        if self._peer == sender and useful and any(self._still_missing()):
-            self._ask(sender, last.height)
-
-    def _still_missing(self) -> Iterator[bool]:
-        return (self._tree.lacks(missing) for missing, _ in self._parked.values())
+        missing = any(self._tree.lacks(certificate) for certificate, _ in self._parked.values())
+        if self._peer == sender and useful and missing:
+            # A peer that gives less than it could does not get to set the pace.
+            full = _is_full(len(reply.blocks), sum(map(_entries, reply.blocks)))
+            self._ask(sender if full else self._next_peer(sender), last.height)
 
     def serve(self, request: BlockRequest, sender: int, high: Certificate) -> None:
         """Reply with the way to the target, or else to the highest block certified here."""
@@ -83,12 +97,11 @@ class BlockSync:
         blocks: list[Block] = []
         entries, certificate = 0, target
         for block in islice(chain(store.committed(above_height), uncommitted), _MAX_BLOCKS + 1):
-            if len(blocks) == _MAX_BLOCKS or entries > _REPLY_ENTRIES:
+            if _is_full(len(blocks), entries):
                 certificate = block.certificate
                 break
             blocks.append(block)
-            entries += len(block.certificate.signers) * (3 if block.timeouts else 1)
-            entries += len(block.batches)
+            entries += _entries(block)
         if blocks:
             decision = next(filter(None, (store.decision(b.height) for b in blocks[::-1])), None)
             self._context.send(BlockReply(tuple(blocks), certificate, decision), (sender,))

@@ -98,12 +98,12 @@ class _Auditor:
         return node
 
     def _may_lead(self, block: Block, parent: Node) -> bool:
-        choose = self._election.choose
+        choose, claim = self._election.choose, (block.author, block.elected_by)
         if self._config.protocol.chained:
-            return choose(block.round, parent.link) == (block.author, block.elected_by)
+            return choose(block.round, parent.link) == claim
         # Its endorsers chose on their own commit heads, which may be any decided ancestor.
         return any(
-            choose(block.round, head, self._decided[head.round]).leader == block.author
+            choose(block.round, head, self._decided[head.round]) == claim
             for head in chain(parent.link.ancestry(), [self.genesis.link])
             if head.round in self._decided
         )

@@ -3,10 +3,9 @@
 from bisect import bisect_right
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import zip_longest
 
 from replica.messages import ElectedBy, Span
-from replica.protocols import PROTOCOLS
 from testbed import events
 from testbed.events import Event, only
 from testbed.scenario import Scenario
@@ -36,7 +35,7 @@ class SkippedRound:
 class History:
     def __init__(self, scenario: Scenario, log: list[Event]) -> None:
         self.scenario = scenario
-        self.protocol = PROTOCOLS[scenario.protocol]
+        self.protocol = scenario.rules
         endings = only(events.Ended, log)
         self.ended = endings[-1] if endings else self._presumed_ending(log)
         self.end_s = self.ended.at_s
@@ -98,7 +97,7 @@ class History:
     @cached_property
     def states(self) -> list[tuple[events.Faulted, float]]:
         """Each state that the faults left the cluster in, and when it ended."""
-        start = events.Faulted(0.0, "start", 0, (), quorum=True, stable=True)
+        start = events.Faulted(0.0, "start", 0, (), quorum=True, stable=True, lossy=False)
         states = [start, *self.faults]
         ends_s = [state.at_s for state in states[1:]] + [self.end_s]
         return [pair for pair in zip(states, ends_s, strict=True) if pair[1] > pair[0].at_s]
@@ -109,7 +108,8 @@ class History:
         rounds = [block.round for block in self.blocks]
         last_round = rounds[-1] if rounds else 0
         unstable: set[int] = set()
-        for state, after in pairwise([*(state for state, _ in self.states), None]):
+        states = [state for state, _ in self.states]
+        for state, after in zip_longest(states, states[1:]):
             if not state.stable:
                 index = bisect_right(rounds, after.round) if after else len(rounds)
                 until = rounds[index] if index < len(rounds) else last_round

@@ -102,21 +102,39 @@ def quorum_periods(history: History) -> list[tuple[float, float]]:
     return periods
 
 
+def _is_excused(history: History, gap: tuple[float, float], bound_s: float) -> bool:
+    """Nothing is promised while messages are lost, and a timeout that has grown slows recovery."""
+    from_s, until_s = gap
+    states = [state for state, end_s in history.states if state.at_s < until_s and end_s > from_s]
+    if any(state.lossy for state in states):
+        return True
+    before = [block.round for block in history.blocks if block.committed_at_s <= from_s]
+    commitless = states[0].round - max(before, default=0)
+    doublings = commitless - history.protocol.patience(history.scenario.committee.f)
+    return doublings > 0 and until_s - from_s <= bound_s * 2 ** min(doublings, 20)
+
+
 def liveness(history: History) -> Liveness:
     bound_s = _liveness_bound_s(history)
     commits_s = sorted(block.committed_at_s for block in history.blocks)
-    gaps_s = []
+    gaps: list[tuple[float, float]] = []
     for from_s, until_s in quorum_periods(history):
         inside = commits_s[bisect_left(commits_s, from_s) : bisect_right(commits_s, until_s)]
-        gaps_s += [later - earlier for earlier, later in pairwise([from_s, *inside, until_s])]
-    if not gaps_s:
+        gaps += pairwise([from_s, *inside, until_s])
+    if not gaps:
         return Liveness("not_applicable", "no quorum was ever up and connected", None, bound_s)
-    longest_s = round(max(gaps_s), 3)
-    if not commits_s and longest_s <= bound_s:
-        detail = f"no commits, but a quorum was up for only {longest_s:.1f} s"
-        return Liveness("not_applicable", detail, longest_s, bound_s)
+    longest_s = round(max(later - earlier for earlier, later in gaps), 3)
     detail = f"longest gap between commits {longest_s:.1f} s, bound {bound_s:.1f} s"
-    return Liveness(_verdict(longest_s <= bound_s), detail, longest_s, bound_s)
+    too_long = [gap for gap in gaps if gap[1] - gap[0] > bound_s]
+    if not all(_is_excused(history, gap, bound_s) for gap in too_long):
+        return Liveness("violated", detail, longest_s, bound_s)
+    if too_long:
+        detail += ", but under message loss or the back-off that followed it"
+    elif not commits_s:
+        detail = f"no commits, but a quorum was up for only {longest_s:.1f} s"
+    else:
+        return Liveness("holds", detail, longest_s, bound_s)
+    return Liveness("not_applicable", detail, longest_s, bound_s)
 
 
 def chain_quality(history: History) -> ChainQuality:
@@ -152,7 +170,7 @@ def _epochs(history: History) -> list[Epoch]:
     begun: list[tuple[events.Faulted, int]] = []  # with how many replicas may fail to lead
     before, restarted_s = None, dict[int, float]()
     for state, _ in history.states:
-        was_down = set(before.down if before else ())
+        was_down = set[int](before.down if before else ())
         restarted_s |= dict.fromkeys(was_down - set(state.down), state.at_s)
         # One that has just restarted is still catching up.
         recent_s = state.at_s - 2 * history.scenario.timeout
@@ -175,6 +193,15 @@ def _epochs(history: History) -> list[Epoch]:
     return epochs
 
 
+def _timeout_is_too_short(history: History, epochs: list[Epoch]) -> bool:
+    """The bounds assume that a round under a live leader fits in the timeout."""
+    scenario = history.scenario
+    hop_s = max(one_way_delays_s(scenario)) + scenario.jitter
+    slowest_round_s = (3 if history.protocol.chained else 8) * hop_s + scenario.idle_wait
+    seen = any(epoch.down == 0 and epoch.skipped > epoch.bound for epoch in epochs)
+    return scenario.timeout < slowest_round_s / (1 if seen else 2)
+
+
 def leader_utilization(history: History) -> LeaderUtilization:
     epochs = _epochs(history)
     skipped = sum(epoch.skipped for epoch in epochs)
@@ -182,6 +209,7 @@ def leader_utilization(history: History) -> LeaderUtilization:
         (history.scenario.dishonest, "it is defined for crash faults only"),
         (not history.blocks, "no commits"),
         (not epochs, "the network was never stable"),
+        (_timeout_is_too_short(history, epochs), "the timeout is shorter than a round"),
     ):
         if excused:
             return LeaderUtilization("not_applicable", reason, skipped, [])

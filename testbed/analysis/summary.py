@@ -99,10 +99,10 @@ def _host(history: History) -> Host:
         saturated=saturation(history) is not None,
         machine=started.machine,
         cores=started.cores,
-        late_p99_ms=used and used.late_p99_ms,
-        late_mean_ms=used and used.late_mean_ms,
-        cores_busy=used and used.cores_busy,
-        dropped_frames=used and used.dropped_frames,
+        late_p99_ms=used.late_p99_ms if used else None,
+        late_mean_ms=used.late_mean_ms if used else None,
+        cores_busy=used.cores_busy if used else None,
+        dropped_frames=used.dropped_frames if used else None,
     )
 
 

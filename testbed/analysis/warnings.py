@@ -65,16 +65,14 @@ def _longest_run_of_live_leaders(history: History) -> int:
 
 def _of_progress(history: History) -> Iterator[str]:
     scenario, blocks = history.scenario, history.blocks
-    too_few_in_a_row = (
-        scenario.protocol == "three-chain" and _longest_run_of_live_leaders(history) < 4
-    )
+    too_few_in_a_row = _longest_run_of_live_leaders(history) < 4 <= history.protocol.depth
     silent_s = history.end_s - max((block.committed_at_s for block in blocks), default=0)
     if not blocks or silent_s > 5 * scenario.timeout:
         if not history.states or (not history.timeouts and silent_s < 5 * scenario.timeout):
             reason = "the run was too short"
         elif not quorum_periods(history) or not history.states[-1][0].quorum:
             reason = f"no quorum of {scenario.committee.quorum} replicas was up and connected"
-        elif too_few_in_a_row and scenario.votes == "next-leader":
+        elif too_few_in_a_row:
             reason = (
                 "three-chain with votes to the next leader needs four live leaders in a row, and "
                 "the crashes leave no such four; use --votes all"
@@ -82,11 +80,6 @@ def _of_progress(history: History) -> Iterator[str]:
         else:
             reason = "rounds timed out, because their leaders were faulty or the timeout too short"
         yield f"No commits{f' in the last {silent_s:.0f} s' if blocks else ''}: {reason}."
-    elif too_few_in_a_row and blocks[-1].elected_by == "fallback":
-        yield (
-            "Under three-chain, Carousel leaves its fallback only after four live leaders in a "
-            "row. The crashes leave no such four, so it stays there."
-        )
     if history.timeouts and not history.faults and not scenario.dishonest:
         yield (
             f"{len(history.timeouts)} rounds timed out with no fault: the timeout is too short for "

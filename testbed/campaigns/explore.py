@@ -96,7 +96,7 @@ def explore(
     return tried, None
 
 
-def _simpler(scenario: Scenario) -> Iterator[dict[str, object]]:
+def _simpler(scenario: Scenario) -> Iterator[Mapping[str, object]]:
     """Changes that each take one thing away. The healing stays, and so does each resume."""
 
     def without(values: tuple[Any, ...], index: int) -> tuple[Any, ...]:

@@ -104,13 +104,14 @@ def _row(experiment: str, cell: Cell) -> dict[str, object]:
     row: dict[str, object] = {_LEVELS[experiment]: cell.level, "policy": cell.policy}
     row |= {"nominal_rate": cell.rate, "engine": summaries[0].engine, "runs": len(summaries)}
     row |= {"duration_s": summaries[0].duration_s}
-    for name, values in {
+    columns: dict[str, list[float]] = {
         "tps": [each.throughput_tps for each in summaries],
         "latency_ms": [each.latency_ms.mean for each in summaries if each.latency_ms],
         "blocks_per_s": [each.blocks_per_s for each in summaries],
         "skipped_rounds": [each.rounds.skipped for each in summaries],
         "rejected": [each.transactions.rejected for each in summaries],
-    }.items():
+    }
+    for name, values in columns.items():
         mean, deviation = spread(values) if values else (None, None)
         row |= {
             f"{name}_mean": mean and round(mean, 2),

@@ -95,7 +95,8 @@ def write_sweep(folder: Path, scenarios: Sequence[Scenario], outcomes: Sequence[
         option_columns(scenario) | (figure_columns(summary) if summary else {}) | {"error": o.error}
         for scenario, summary, o in zip(scenarios, summaries, outcomes, strict=True)
     ]
-    write_csv(folder / "sweep.csv", list(max(rows, key=len)), rows)
+    widest = max(rows, key=len)
+    write_csv(folder / "sweep.csv", list(widest), rows)
     _draw(folder / "curves", scenarios, summaries)
 
 

@@ -15,6 +15,7 @@ from testbed.scenario.files import COMMAND_KEYS, ScenarioFile
 from testbed.scenario.option import FLAG, between
 
 MAX_REPEATS = 1000
+_TYPES = {"value": str | None, "flag": bool | None, "list": list[str] | None}
 _PANELS = {"n": "Replicas", "network": "Network and timing", "rate": "Load", "duration": "Run"}
 _PANELS |= {"crashed": "Faults"}  # each by its first option
 
@@ -48,7 +49,7 @@ def with_scenario_options(*, without: tuple[str, ...] = ()) -> Callable[[Command
             panel = _PANELS.get(name, panel)
             if name in without or not option.help:
                 continue
-            kind = {"value": str | None, "flag": bool | None, "list": list[str] | None}
+            kind = _TYPES[option.kind.shape]
             flag = "--" + name.replace("_", "-")
             choices = "|" in option.kind.metavar
             default = f" [dim]Default: {option.shown_default}.[/]" if option.shown_default else ""
@@ -61,7 +62,7 @@ def with_scenario_options(*, without: tuple[str, ...] = ()) -> Callable[[Command
                 show_default=False,
                 rich_help_panel=panel,
             )
-            annotation = Annotated[kind[option.kind.shape], declared]  # type: ignore[valid-type]
+            annotation = Annotated[kind, declared]  # type: ignore[valid-type]
             keyword = inspect.Parameter.KEYWORD_ONLY
             parameters.append(inspect.Parameter(name, keyword, default=None, annotation=annotation))
         command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]

@@ -6,7 +6,6 @@ from replica.chain import Chain
 from replica.config import Config
 from replica.leaders import Choice, Policy
 from replica.messages import Message, round_of
-from replica.protocols import PROTOCOLS
 from replica.rounds import Replica, make_replica
 from replica.signing import Verifier
 from replica.step import Context
@@ -46,7 +45,7 @@ def window_bytes(scenario: Scenario) -> int:
 def make_config(scenario: Scenario) -> Config:
     return Config(
         committee=scenario.committee,
-        protocol=PROTOCOLS[scenario.protocol],
+        protocol=scenario.rules,
         seed=scenario.seed,
         votes_to_all=scenario.votes == "all",
         timeout_s=scenario.timeout,

@@ -28,13 +28,13 @@ class Measure(NamedTuple):
 
 
 THROUGHPUT = Measure("Throughput (tx/s)", lambda s: s.throughput_tps)
-MEDIAN = Measure("Latency p50 (ms)", lambda s: s.latency_ms and s.latency_ms.p50)
+MEDIAN = Measure("Latency p50 (ms)", lambda s: s.latency_ms.p50 if s.latency_ms else None)
 SKIPPED = Measure("Skipped rounds", lambda s: s.rounds.skipped, has_ratio=False)
 _MEASURES = (
     THROUGHPUT,
-    Measure("Latency mean (ms)", lambda s: s.latency_ms and s.latency_ms.mean),
+    Measure("Latency mean (ms)", lambda s: s.latency_ms.mean if s.latency_ms else None),
     MEDIAN,
-    Measure("Latency p99 (ms)", lambda s: s.latency_ms and s.latency_ms.p99),
+    Measure("Latency p99 (ms)", lambda s: s.latency_ms.p99 if s.latency_ms else None),
     Measure("Blocks per second", lambda s: s.blocks_per_s, 2),
     SKIPPED,
     Measure("Timeouts", lambda s: s.rounds.timeouts, has_ratio=False),

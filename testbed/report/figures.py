@@ -156,8 +156,8 @@ def latency_distribution(path: Path, groups: Sequence[Group]) -> str | None:
         for index, (group, each) in enumerate(zip(groups, latencies, strict=True)):
             if each.total:
                 seconds = [each.percentile_ms(percent) / 1000 for percent in percents]
-                look = style.series(index, of=len(groups)) | {"markevery": 0.15}
-                panel.plot(seconds, percents, label=style.label(group.name), **look)
+                look = style.series(index, of=len(groups))
+                panel.plot(seconds, percents, markevery=0.15, label=style.label(group.name), **look)
         panel.set(xlabel="Latency (s)", ylabel="Committed within (%)", ylim=(0, 102))
         panel.set_xlim(left=0)
         style.legend_above(figure, panel)

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from replica.committee import Committee
-from replica.protocols import PROTOCOLS
+from replica.protocols import PROTOCOLS, protocol_for
 from testbed.errors import BadInput, about, unknown
 from testbed.scenario import plugins
 from testbed.scenario import quantities as q
@@ -156,8 +156,9 @@ class Scenario:
             name: OPTIONS[name].parse(value) for name, value in options.items() if value is not None
         }
         self.committee = Committee(self.n)
+        self.rules = protocol_for(self.protocol, votes_to_all=self.votes == "all")
         for option, problem in (self._size_problems() | self._fault_problems()).items():
-            if problem:
+            if isinstance(problem, str):
                 raise BadInput(problem, option)
         with about("fault"):
             for fault in self.fault:

@@ -47,8 +47,8 @@ def ring_bytes(scenario: Scenario) -> int:
 def _require(what: str, needed_bytes: float, free_bytes: float, remedy: str) -> None:
     if needed_bytes > free_bytes:
         raise BadInput(
-            f"this run needs {needed_bytes / 1e6:,.0f} MB of {what}, and {free_bytes / 1e6:,.0f} MB "
-            f"is free: {remedy}"
+            f"this run needs {needed_bytes / 1e6:,.0f} MB of {what}, and "
+            f"{free_bytes / 1e6:,.0f} MB is free: {remedy}"
         )
 
 

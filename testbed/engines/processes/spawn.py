@@ -1,5 +1,6 @@
 """Starts child processes that need no `__main__` guard and never outlive their parent."""
 
+import ctypes
 import multiprocessing
 import os
 import signal
@@ -11,7 +12,7 @@ from multiprocessing import resource_tracker
 from multiprocessing.process import BaseProcess
 from types import ModuleType
 
-_PR_SET_PDEATHSIG = 1
+_PR_SET_PDEATHSIG, _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = 1, -1, -3
 
 
 @contextmanager
@@ -54,14 +55,19 @@ def spawn(target: Callable[..., None], *args: object) -> BaseProcess:
     return process
 
 
+def keep_freed_memory() -> None:
+    """glibc would hand each batch's buffer back to the kernel, and fault it in again."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+
+
 def die_with_parent() -> None:
     """Call this in the child."""
     parent = multiprocessing.parent_process()
     if parent is None:
         return
     if sys.platform == "linux":  # this works even while the child is paused
-        import ctypes
-
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         if not parent.is_alive():
             os._exit(1)

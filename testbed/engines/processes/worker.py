@@ -23,7 +23,7 @@ from replica.store.disk import DiskStore
 from testbed.engines import assembly
 from testbed.engines.client import Client
 from testbed.engines.processes import lateness, wire
-from testbed.engines.processes.spawn import die_with_parent
+from testbed.engines.processes.spawn import die_with_parent, keep_freed_memory
 from testbed.scenario import Scenario
 from transport.endpoint import Endpoint
 from transport.memory import Descriptor, Segment
@@ -45,6 +45,7 @@ class Assignment:
 
 def main(assignment: Assignment) -> None:
     die_with_parent()
+    keep_freed_memory()
     path = assembly.store_path(assignment.folder, assignment.replica) / LOG_NAME
     log = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644)
     os.dup2(log, 1)
@@ -73,7 +74,9 @@ class Worker:
         self._commands = os.dup(assignment.commands.number)
         self._reports = assignment.reports.number
         self._unpacker = wire.Unpacker[wire.Command](wire.Command)
-        keys = Ed25519(scenario.n, scenario.seed, segment and SharedChecks(segment.attach()))
+        keys = Ed25519(
+            scenario.n, scenario.seed, SharedChecks(segment.attach()) if segment else None
+        )
         label = assembly.label(folder, scenario, me, keys.name)
         self._store = DiskStore(assembly.store_path(folder, me), label, fsync=scenario.fsync)
         verifier = Verifier(scenario.committee, keys)
