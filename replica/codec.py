@@ -5,15 +5,27 @@ import msgspec
 from replica.errors import Refusal
 from replica.messages import Batch, BatchReply, Message
 
-encode = msgspec.msgpack.Encoder().encode
+_encode = msgspec.msgpack.Encoder().encode
 _decoder: msgspec.msgpack.Decoder[Message] = msgspec.msgpack.Decoder(Message)
+
+
+def encode(message: Message) -> bytes:
+    """A batch keeps its frame, so that storing and sending it copy the payload no further."""
+    if not isinstance(message, Batch):
+        return _encode(message)
+    frame: bytes = message.__dict__.get("frame") or _encode(message)
+    message.__dict__["frame"] = frame
+    return frame
 
 
 def decode(frame: bytes) -> Message:
     try:
-        return _decoder.decode(frame)
+        message = _decoder.decode(frame)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
         raise Refusal("malformed") from None
+    if isinstance(message, Batch):
+        message.__dict__["frame"] = frame
+    return message
 
 
 def wire_bytes(message: Message | bytes) -> int:

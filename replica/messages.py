@@ -26,7 +26,7 @@ class Phase(IntEnum):
     COMMIT = 2
 
 
-class Value(Struct, frozen=True, array_like=True):
+class Value(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
     pass
 
 

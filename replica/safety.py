@@ -21,8 +21,10 @@ class Safety:
         self.record = context.store.safety_record()
 
     def _update(self, **changes: object) -> None:
+        writes = self._context.step.writes
+        writes[:] = [write for write in writes if write is not self.record]  # superseded
         self.record = replace(self.record, **changes)
-        self._context.write(self.record)
+        writes.append(self.record)
 
     def observe(self, certificate: Certificate) -> None:
         """A timeout reports the highest certificate seen, so this must come before any vote."""

@@ -9,6 +9,7 @@ from typing import Self, TypeVar
 import lmdb
 import msgspec
 
+from replica import codec
 from replica.errors import StoreError
 from replica.messages import Batch, BatchRef, Block, Confirmation
 from replica.store.base import (
@@ -53,8 +54,7 @@ class DiskStore(Store):
 
     def __init__(self, path: Path, label: Label | None = None, *, fsync: bool = False) -> None:
         self.path = path
-        self._encoder = msgspec.msgpack.Encoder()
-        self._buffer = bytearray()
+        self._encode = msgspec.msgpack.Encoder().encode
         # No `writemap`: with it a full disk is SIGBUS, and each fresh page costs a fault.
         with self._explained("open"):
             self._env = lmdb.open(
@@ -117,13 +117,12 @@ class DiskStore(Store):
                 raise StoreError(f"cannot write to the store {self.path}: {error}") from error
 
     def _put(self, txn: lmdb.Transaction, key: bytes, value: object) -> None:
-        self._encoder.encode_into(value, self._buffer)
-        txn.put(key, self._buffer)
+        txn.put(key, self._encode(value))
 
     def _write(self, txn: lmdb.Transaction, write: Write) -> None:
         match write:
             case Batch():
-                self._put(txn, _batch_key(write.ref), write)
+                txn.put(_batch_key(write.ref), codec.encode(write))
             case DropBatch():
                 txn.delete(_batch_key(write.ref))
             case SafetyRecord():

@@ -11,7 +11,7 @@ import lmdb
 from blake3 import blake3
 from nacl import bindings
 
-from testbed.engines.processes.spawn import die_with_parent, keep_freed_memory, spawn
+from testbed.engines.processes.spawn import die_with_parent, spawn, tune_for_messaging
 
 REPLICAS = 10
 BATCH_BYTES, TX_BYTES = 500_000, 512
@@ -42,7 +42,7 @@ def _repeat(
 ) -> tuple[float, float]:
     """Steps per second of the clock, and CPU seconds per step."""
     die_with_parent()
-    keep_freed_memory()
+    tune_for_messaging()
     for index in range(warm_up):
         step(index)
     pipe.send(None)

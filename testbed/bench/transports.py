@@ -7,7 +7,7 @@ from multiprocessing.connection import Connection
 from statistics import median
 
 from testbed.bench.figure import Effort, Figure
-from testbed.engines.processes.spawn import die_with_parent, keep_freed_memory, spawn
+from testbed.engines.processes.spawn import die_with_parent, spawn, tune_for_messaging
 from transport.endpoint import Endpoint, Hub
 from transport.queues import QueueHub
 from transport.shm import ShmHub
@@ -24,7 +24,7 @@ def _await_frames(endpoint: Endpoint, count: int) -> None:
 
 def _echo(endpoint: Endpoint) -> None:
     die_with_parent()
-    keep_freed_memory()
+    tune_for_messaging()
     endpoint.open()
     while True:
         _await_frames(endpoint, 1)
@@ -35,7 +35,7 @@ def _time(
     endpoint: Endpoint, receivers: int, size_bytes: int, seconds: float, pipe: Connection
 ) -> None:
     die_with_parent()
-    keep_freed_memory()
+    tune_for_messaging()
     endpoint.open()
     frame, arrivals = bytes(size_bytes), [(i + 1, 0.0) for i in range(receivers)]
     trips_s: list[float] = []

@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from multiprocessing import resource_tracker
 from multiprocessing.process import BaseProcess
 from types import ModuleType
@@ -55,11 +55,17 @@ def spawn(target: Callable[..., None], *args: object) -> BaseProcess:
     return process
 
 
-def keep_freed_memory() -> None:
-    """glibc would hand each batch's buffer back to the kernel, and fault it in again."""
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+def tune_for_messaging() -> None:
+    """Call this in the child. Both settings are for speed alone, and exist only on Linux."""
+    if sys.platform != "linux":
+        return
+    # glibc would hand each batch's buffer back to the kernel, and fault it in again.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_TRIM_THRESHOLD, 64 << 20)
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+    # Or each receiver that a broadcast wakes would take the core from its sender, half-way through.
+    with suppress(OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def die_with_parent() -> None:

@@ -33,7 +33,8 @@ from transport.queues import QueueHub
 from transport.shm import ShmHub
 
 _START_WITHIN_S = 120.0
-_GATHER_S = 0.02  # reports pile up this long, so that reading them costs the host little
+# Reports pile up this long, so that reading them costs the host little.
+_GATHER_S, _GATHER_FOR_CONDITION_S = 0.125, 0.01
 _SAMPLE_EVERY_S = 1.0
 
 
@@ -101,8 +102,9 @@ class ProcessEngine(Engine):
         child.tell(wire.Begin(epoch_s))
 
     def advance(self, until_s: float, done: Callable[[], object] | None = None) -> bool:
+        gather_s = _GATHER_S if done is None else _GATHER_FOR_CONDITION_S
         while True:
-            time.sleep(max(min(_GATHER_S, until_s - self.now_s), 0))
+            time.sleep(max(min(gather_s, until_s - self.now_s), 0))
             over = self.now_s >= until_s
             self._collect(min(until_s, self._sampled_at_s + _SAMPLE_EVERY_S) - self.now_s)
             if self.now_s >= self._sampled_at_s + _SAMPLE_EVERY_S:

@@ -23,7 +23,7 @@ from replica.store.disk import DiskStore
 from testbed.engines import assembly
 from testbed.engines.client import Client
 from testbed.engines.processes import lateness, wire
-from testbed.engines.processes.spawn import die_with_parent, keep_freed_memory
+from testbed.engines.processes.spawn import die_with_parent, tune_for_messaging
 from testbed.scenario import Scenario
 from transport.endpoint import Endpoint
 from transport.memory import Descriptor, Segment
@@ -45,7 +45,7 @@ class Assignment:
 
 def main(assignment: Assignment) -> None:
     die_with_parent()
-    keep_freed_memory()
+    tune_for_messaging()
     path = assembly.store_path(assignment.folder, assignment.replica) / LOG_NAME
     log = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644)
     os.dup2(log, 1)
@@ -112,7 +112,8 @@ class Worker:
                 submit = self._submitted.pop(0)
                 client.submit(submit.transaction, submit.at_s)
             next_frame_s = self._held[0][0] if self._held else math.inf
-            self._wait(min(next_frame_s, client.cut_at_s, report_at_s, *self._timers.values()))
+            # The round's timer is always set, so this is finite.
+            self._wait(min(next_frame_s, client.cut_at_s, *self._timers.values()))
             now_s = self._now_s()
             self._handle_due(client, now_s)
             if now_s >= report_at_s:
