@@ -9,7 +9,7 @@ import msgspec
 from replica import notes
 from replica.keys import Recent
 from testbed import events
-from testbed.analysis.agreement import AgreementMonitor
+from testbed.agreement import AgreementMonitor
 from testbed.events import Event, ReplicaState
 from testbed.scenario import Scenario
 from testbed.trace import Trace
