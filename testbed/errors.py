@@ -29,10 +29,10 @@ def about(option: str) -> Iterator[None]:
 
 def unknown(kind: str, word: object, known: Iterable[str]) -> str:
     """Says that `word` is not among `known`, and what was probably meant."""
-    known = list(known)
-    if close := get_close_matches(str(word).lower(), known, n=1):
-        return f"unknown {kind} {word!r}; did you mean {close[0]!r}?"
-    return f"unknown {kind} {word!r}; it takes {', '.join(known)}"
+    spellings = {each.lower(): each for each in known}
+    if close := get_close_matches(str(word).lower(), spellings, n=1):
+        return f"unknown {kind} {word!r}; did you mean {spellings[close[0]]!r}?"
+    return f"unknown {kind} {word!r}; it takes {', '.join(spellings.values())}"
 
 
 def require_format(what: object, found: object, newest: int) -> None:

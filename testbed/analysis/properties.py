@@ -42,6 +42,11 @@ class Epoch(Struct):
     down: int
     skipped: int
     bound: int
+    relapses: int  # skipped rounds under a crashed leader, after the recovery; the bound is 0
+
+    @property
+    def holds(self) -> bool:
+        return self.skipped <= self.bound and not self.relapses
 
 
 class LeaderUtilization(Property, frozen=True):
@@ -184,12 +189,19 @@ def _epochs(history: History) -> list[Epoch]:
     for (state, down), after in zip(begun, [*begun[1:], None], strict=False):
         bound = _skip_bound(history, down, after[0].round - state.round if after else None)
         cause = state.action if state.at_s else "start"
-        epochs.append(Epoch(round(state.at_s, 3), cause, len(state.down), 0, bound))
+        epochs.append(Epoch(round(state.at_s, 3), cause, len(state.down), 0, bound, 0))
     starts_s = [state.at_s for state, _ in begun]
+    previous_round, recovered = 0, set[int]()
     for skipped in history.skipped:
         index = bisect_right(starts_s, skipped.at_s) - 1
         if index >= 0 and skipped.round not in history.unstable_rounds:
+            state = begun[index][0]
+            # So many blocks in a row, all from after the crash, show who is alive.
+            if skipped.round - max(previous_round, state.round) > history.protocol.depth:
+                recovered.add(index)
             epochs[index].skipped += 1
+            epochs[index].relapses += index in recovered and skipped.leader in state.down
+        previous_round = skipped.round
     return epochs
 
 
@@ -213,11 +225,14 @@ def leader_utilization(history: History) -> LeaderUtilization:
     ):
         if excused:
             return LeaderUtilization("not_applicable", reason, skipped, [])
-    worst = max(epochs, key=lambda epoch: (epoch.skipped > epoch.bound, epoch.skipped))
-    detail = (
-        f"{worst.skipped} rounds skipped after '{worst.cause}' at {worst.at_s:.0f} s, "
-        f"bound {worst.bound}"
-        if skipped
-        else "no round skipped while the network was stable"
-    )
-    return LeaderUtilization(_verdict(worst.skipped <= worst.bound), detail, skipped, epochs)
+    if not skipped:
+        return LeaderUtilization(
+            "holds", "no round skipped while the network was stable", 0, epochs
+        )
+    worst = max(epochs, key=lambda e: (e.skipped > e.bound, not e.holds, e.skipped))
+    detail = f"{worst.skipped} rounds skipped after '{worst.cause}' at {round(worst.at_s, 1):g} s"
+    if worst.skipped <= worst.bound and worst.relapses:
+        detail += ", and a crashed replica was chosen again after commits had resumed"
+    else:
+        detail += f", bound {worst.bound}"
+    return LeaderUtilization(_verdict(worst.holds), detail, skipped, epochs)

@@ -9,6 +9,7 @@ import typer
 from replica.errors import StoreError
 from testbed import __version__
 from testbed.cli import campaigns, runs, saved
+from testbed.cli.options import flag
 from testbed.cli.terminal import say
 from testbed.errors import BadInput, RunFailed
 
@@ -22,7 +23,7 @@ for command in (campaigns.explore, campaigns.paper, campaigns.bench):
 @app.callback(invoke_without_command=True)
 def _root(
     context: typer.Context,
-    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+    version: Annotated[bool, flag("--version", "Print the version.")] = False,
 ) -> None:
     """Leader rotation in BFT consensus, on real HotStuff replicas.
 

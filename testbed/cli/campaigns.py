@@ -12,6 +12,7 @@ from testbed.cli.options import (
     Json,
     Out,
     Runs,
+    flag,
     requested,
     whole_number,
     with_scenario_options,
@@ -131,11 +132,11 @@ def paper(
     experiments: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[EXPERIMENT]...", help="fault-free, faults, timeline, slow; or all."
+            metavar="EXPERIMENT...", help="fault-free, faults, timeline, slow. Default: each."
         ),
     ] = None,
     engine: Annotated[str, typer.Option(metavar="NAME", help="sim or processes.")] = "sim",
-    quick: Annotated[bool, typer.Option("--quick", help="One shorter run of each.")] = False,
+    quick: Annotated[bool, flag("--quick", "One shorter run of each.")] = False,
     out: Out = None,
 ) -> int:
     """Run the Carousel paper's evaluation, and draw it beside the authors' measurements."""
@@ -162,13 +163,13 @@ def bench(
     cases: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[CASE]...",
+            metavar="CASE...",
             help="transport, round, startup, throughput, paper-load, overload, large, sim, "
-            "scaling; or all.",
+            "scaling. Default: each.",
         ),
     ] = None,
     repeats: Annotated[str, typer.Option(metavar="K", help="Repeats of the short cases.")] = "3",
-    quick: Annotated[bool, typer.Option("--quick", help="A tenth of each duration.")] = False,
+    quick: Annotated[bool, flag("--quick", "A tenth of each duration.")] = False,
     out: Out = None,
 ) -> int:
     """Measure this machine's floors, and the testbed beside them. Keep the machine idle."""

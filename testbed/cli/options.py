@@ -18,18 +18,24 @@ MAX_REPEATS = 1000
 _TYPES = {"value": str | None, "flag": bool | None, "list": list[str] | None}
 _PANELS = {"n": "Replicas", "network": "Network and timing", "rate": "Load", "duration": "Run"}
 _PANELS |= {"crashed": "Faults"}  # each by its first option
+_NO_VALUE = " "  # or Typer shows <bool>, as if a flag took one
+
+
+def flag(name: str, help: str) -> Any:
+    return typer.Option(name, metavar=_NO_VALUE, help=help)
+
 
 File = Annotated[
     Path | None,
-    typer.Argument(metavar="[SCENARIO.toml]", help="A scenario file. Options override it."),
+    typer.Argument(metavar="SCENARIO.toml", help="A scenario file. Options override it."),
 ]
 Out = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="A new or empty folder.", show_default="under results/"),
+    typer.Option(metavar="DIR", help="A new or empty folder. [dim]Default: one under results/.[/]"),
 ]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
+Json = Annotated[bool, flag("--json", "Print JSON alone on standard output.")]
 Runs = Annotated[
-    str | None, typer.Option(metavar="K", help="Run j uses seed + j.", show_default="1")
+    str | None, typer.Option(metavar="K", help="Repeats: run j uses seed + j. [dim]Default: 1.[/]")
 ]
 Dask = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
@@ -50,12 +56,11 @@ def with_scenario_options(*, without: tuple[str, ...] = ()) -> Callable[[Command
             if name in without or not option.help:
                 continue
             kind = _TYPES[option.kind.shape]
-            flag = "--" + name.replace("_", "-")
             choices = "|" in option.kind.metavar
             default = f" [dim]Default: {option.shown_default}.[/]" if option.shown_default else ""
             declared = typer.Option(
-                flag,
-                metavar="NAME" if choices else option.kind.metavar or None,
+                "--" + name.replace("_", "-"),
+                metavar="NAME" if choices else option.kind.metavar or _NO_VALUE,
                 help=f"{option.kind.metavar.replace('|', ', ')}. " * choices
                 + option.help
                 + default,

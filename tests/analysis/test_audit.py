@@ -1,0 +1,109 @@
+"""`testbed check`, against stores that have been tampered with."""
+
+import shutil
+
+import pytest
+from helpers import simulate
+from msgspec.structs import replace
+
+from replica.keys import Tags
+from replica.signing import Signer
+from replica.store.base import DropBlock
+from replica.store.disk import DiskStore
+from testbed import Scenario
+from testbed.runner import execute
+
+
+@pytest.fixture
+def run(tmp_path, protocol):
+    options = {"n": 4, "duration": 6, "keep_payloads": True, "fault": "2s crash leader"}
+    (tmp_path / "run").mkdir()
+    return execute(Scenario(engine="sim", protocol=protocol, **options), tmp_path / "run")
+
+
+def open_store(folder, replica=0):
+    path = folder / "replicas" / str(replica)
+    with DiskStore(path) as store:
+        label = store.label()
+    return DiskStore(path, label)
+
+
+def swap(store, change):
+    block = list(store.committed())[1]
+    store.apply([DropBlock(block.height, block.digest), *filter(None, [change(block)])])
+
+
+def signed_again(block):
+    return Signer(Tags(4, 0), block.author).block(replace(block, proposed_at_us=1))
+
+
+def claim_one_more(store):
+    head = store.commit_head()
+    store.apply([replace(head, height=head.height + 1)])
+
+
+def weaken_proof(store):
+    head = store.commit_head()
+    store.apply([replace(head, proof=head.certificate)])
+
+
+def forge_batch(store):
+    store.apply([replace(store.batch(store.batch_refs()[0]), signature=bytes(64))])
+
+
+TAMPERING = {
+    "a changed block": (lambda s: swap(s, lambda b: replace(b, proposed_at_us=1)), "bad signature"),
+    "a changed signature": (
+        lambda s: swap(s, lambda b: replace(b, signature=bytes(64))),
+        "bad signature",
+    ),
+    "a block changed by its author": (lambda s: swap(s, signed_again), "does not link"),
+    "a missing block": (lambda s: swap(s, lambda _: None), "does not link"),
+    "a later commit head": (claim_one_more, "not the end of its chain"),
+    "a commit without its proof": (weaken_proof, "commit rule"),
+    "a forged batch": (forge_batch, "bad_signature"),
+}
+
+
+def test_the_stores_alone_are_enough(run, cli):
+    for path in run.folder.glob("*.*"):
+        path.unlink()
+    status, out, _ = cli("check run")
+    assert status == 0
+    assert out.startswith("run: ok: 4 honest stores")
+    assert out.endswith(f"{run.summary.blocks} of them committed\n")
+
+
+@pytest.mark.parametrize("name", TAMPERING)
+def test_tampering_is_caught(run, cli, name):
+    tamper, finding = TAMPERING[name]
+    with open_store(run.folder) as store:
+        tamper(store)
+    status, out, _ = cli("check run")
+    assert status == 1
+    assert "replica 0" in out.splitlines()[0]
+    assert finding in out.splitlines()[0]
+
+
+def test_an_author_with_no_right_to_lead_is_caught(run, cli):
+    for replica in range(4):
+        with open_store(run.folder, replica) as store:
+            label = store.label()
+        scenario = label.scenario.replace('"carousel"', '"rr"')
+        DiskStore(store.path, replace(label, scenario=scenario)).close()
+    assert "wrong leader" in cli("check run").out
+
+
+def test_a_fork_is_caught(cli, no_figures):
+    allies = ["1:equivocate", "2:equivocate"]
+    simulate("run", n=4, policy="fixed:id=1", byzantine=allies, duration=2)
+    status, out, _ = cli("check run")
+    assert status == 1
+    assert "replica 3: it disagrees with replica 0 at height 1" in out
+
+
+def test_a_store_from_another_run_is_caught(cli, no_figures):
+    for seed in (0, 1):
+        simulate(f"run{seed}", n=4, seed=seed, duration=1)
+    shutil.copy("run1/replicas/2/data.mdb", "run0/replicas/2")
+    assert "replica 2: it is from another run" in cli("check run0").out

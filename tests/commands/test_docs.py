@@ -1,0 +1,81 @@
+"""The manual's commands and code run, and its reference is complete."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+from helpers import CHECKOUT, EXAMPLES, python
+
+import testbed
+from testbed import runner
+from testbed.scenario import OPTIONS
+
+PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def commands(source):
+    if source.suffix == ".toml":
+        return re.findall(r"^# +testbed (.*)", source.read_text("utf-8"), re.M)
+    return re.findall(r"^(?:\.venv/bin/)?testbed (.*)", "".join(blocks(source, "sh")), re.M)
+
+
+@pytest.fixture
+def clone(cli, monkeypatch, no_figures):
+    """Options are read and checked in full. Then each run is cut to a moment of simulation."""
+    shutil.copytree(EXAMPLES, "examples")
+    execute = runner.execute
+
+    def briefly(scenario, *rest):
+        brief = {"engine": "sim", "duration": 0.5, "warmup": 0, "fault": (), "restart_after": None}
+        return execute(scenario.replace(n=min(scenario.n, 10), **brief), *rest)
+
+    monkeypatch.setattr("testbed.runner.execute", briefly)
+    monkeypatch.setattr("testbed.campaigns.campaign.execute", briefly)
+    monkeypatch.setattr("testbed.engines.processes.resources.cores", lambda: 1)
+    monkeypatch.setattr("testbed.engines.processes.resources.check", lambda *_: None)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [each for each in (*PAGES, *sorted(EXAMPLES.glob("*.toml"))) if commands(each)],
+    ids=lambda path: path.name,
+)
+def test_the_commands_run(source, clone, cli):
+    for text in blocks(source, "toml"):
+        Path("mine.toml").write_text(text)
+    for command in commands(source):
+        words = shlex.split(command, comments=True)
+        if words[0] != "bench" and "--dask" not in words:  # these have tests of their own
+            status, _, err = cli("", *words, *["--seeds", 3] * (words[0] == "explore"))
+            assert status == 0, f"{command}\n{err}"
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_code_runs_or_is_part_of_a_tested_example(page, tmp_path):
+    examples = [path.read_text() for path in EXAMPLES.glob("*.py")]
+    for code in blocks(page, "python"):
+        if not any(code in example for example in examples):
+            done = python("-c", code, cwd=tmp_path)
+            assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_reference_names_every_option_and_every_public_name():
+    text = (CHECKOUT / "docs" / "reference.md").read_text("utf-8")
+    flags = [f"--{name.replace('_', '-')}" if o.help else name for name, o in OPTIONS.items()]
+    assert [name for name in (*flags, *testbed.__all__) if f"`{name}" not in text] == []

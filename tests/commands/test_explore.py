@@ -1,0 +1,57 @@
+from pathlib import Path
+
+import pytest
+from helpers import CHECKOUT, python
+from planted_bugs import BUGS
+
+import testbed
+from testbed.campaigns.explore import judge
+from testbed.campaigns.schedules import generate
+from testbed.scenario.files import ScenarioFile
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_saved_failure_shows_its_bug_and_the_real_code_passes_it(bug, monkeypatch):
+    scenario = ScenarioFile(CHECKOUT / "tests" / "planted" / f"{bug}.toml").scenario()
+    assert len(scenario.dishonest) <= scenario.committee.f
+    assert judge(scenario) is None
+    BUGS[bug](monkeypatch)
+    assert testbed.run(scenario.replace()).summary.properties.agreement.verdict == "violated"
+
+
+def test_a_failure_is_found_shrunk_and_saved(tmp_path):
+    launcher = CHECKOUT / "tests" / "planted_bugs.py"
+    done = python(launcher, "vote-twice", "explore", "--out", "found", cwd=tmp_path)
+    assert done.returncode == 1
+    assert "Replay it with: testbed run found/scenario.toml" in done.stdout
+    shrunk = ScenarioFile(tmp_path / "found" / "scenario.toml").scenario()
+    whole = testbed.Scenario(**generate(shrunk.seed, {}))
+    assert len(shrunk.script + shrunk.fault) < len(whole.script + whole.fault)
+
+
+@pytest.mark.parametrize("first", range(0, 200, 50))
+def test_a_sample_of_schedules_finds_nothing(first):
+    for seed in range(first, first + 50):
+        assert judge(testbed.Scenario(**generate(seed, {}))) is None, f"seed {seed}"
+
+
+def test_schedules_have_at_most_f_faulty_replicas_and_twins_may_lead():
+    scenarios = [testbed.Scenario(**generate(seed, {})) for seed in range(300)]
+    for s in scenarios:
+        crashed = {f.action.replicas[0] for f in s.fault if f.action.name == "crash"}
+        assert len(s.dishonest | crashed) <= s.committee.f
+    assert any(line.leader in s.twins for s in scenarios for line in s.script)
+    assert len({s.protocol for s in scenarios}) == 3
+
+
+def test_a_users_policy_that_stalls_is_found(cli):
+    Path("stubborn.py").write_text(
+        "import testbed\n"
+        "class Stubborn(testbed.Policy):\n"
+        "    def leader(self, round, chain):\n"
+        "        return chain.head.author % chain.n\n"
+    )
+    status, out, _ = cli("explore --policy stubborn.py --n 4 --out found")
+    assert status == 1
+    assert "Found a failure (progress)" in out
+    assert Path("found/stubborn.py").exists()

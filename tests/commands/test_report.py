@@ -1,0 +1,110 @@
+import html
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+from collections import Counter
+from pathlib import Path
+
+import pytest
+from helpers import PATIENCE_S, read_csv, simulate
+
+import testbed
+
+SIM = "--engine sim --n 4 --duration 5s"
+HOSTILE = "=<img src=x onerror=alert(1)>$^$"
+
+
+@pytest.fixture
+def hostile_matrix(cli):
+    Path("net.csv").write_text(f"region,{HOSTILE},b\n{HOSTILE},1,50\nb,50,1\n")
+    Path("<b>x.py").write_text(
+        "import testbed\nclass P(testbed.Policy):\n    def leader(self, r, c): return r % c.n\n"
+    )
+    return "--network net.csv"
+
+
+def test_the_page_opens_in_a_browser_and_names_stay_text(cli, hostile_matrix, tmp_path):
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    if browser is None:
+        pytest.skip("there is no Chromium on PATH")
+    assert cli(f"compare <b>x.py:P carousel {SIM} {hostile_matrix} --out run").status == 0
+    page = Path("run/report.html").read_text()
+    assert not re.search(r'(src|href)="(?!data:)', page)
+    # A copy with a probe. The page itself allows no script.
+    probe = """<script>onload = () => document.body.textContent = JSON.stringify({
+        widths: [...document.images].map(image => image.naturalWidth),
+        bold: document.querySelectorAll("b").length, text: document.body.innerText,
+        overflows: document.documentElement.scrollWidth > innerWidth})</script>"""
+    Path("probed.html").write_text(re.sub("<meta http-equiv.*", "", page) + probe)
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        f"--user-data-dir={tmp_path}/profile",
+        *["--no-sandbox"] * (os.geteuid() == 0),
+    ]
+    command = [browser, *flags, "--dump-dom", (tmp_path / "probed.html").as_uri()]
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_S).stdout
+    seen = json.loads(html.unescape(re.search("<body>(.*)</body>", dom, re.S)[1]))
+    assert (seen["widths"], seen["bold"], seen["overflows"]) == ([1200] * 4, 0, False)
+    assert seen["text"].startswith("<b>x.py:P against carousel")
+
+
+def test_a_name_in_a_csv_cell_is_no_formula(tmp_path):
+    testbed.tables.write_csv(tmp_path / "t.csv", ["a", "b"], [{"a": HOSTILE, "b": -1}])
+    assert read_csv(tmp_path / "t.csv") == [{"a": f"'{HOSTILE}", "b": "-1"}]
+
+
+def test_a_run_with_no_commits_has_a_report_that_says_so(tmp_path):
+    simulate(tmp_path, n=4, crashed=2, duration=10)
+    page = (tmp_path / "report.html").read_text()
+    assert "carousel made no commits" in page
+    assert "no quorum of 3 replicas" in page
+
+
+@pytest.mark.usefixtures("no_figures")
+class TestSavedRuns:
+    @pytest.mark.parametrize("verb", ["run --crashed 1", "compare rr window:lag=3 --runs 2"])
+    def test_the_command_on_the_page_repeats_the_run(self, cli, verb):
+        first = cli(f"{verb} {SIM} --jitter 5ms --json --out run").out
+        command = re.search("<pre>testbed (.*)</pre>", Path("run/report.html").read_text())[1]
+        assert cli("", *shlex.split(html.unescape(command)), "--json").out == first
+
+    def test_a_report_is_rebuilt_as_it_was(self, cli):
+        cli(f"compare rr carousel {SIM} --out run")
+        page = Path("run/report.html")
+        before = page.read_text()
+        page.unlink()
+        cli("report run")
+        assert page.read_text() == before
+
+    def test_saved_runs_are_told_apart_by_what_differs(self, cli):
+        for rate in (100, 200):
+            cli(f"run {SIM} --rate {rate} --out {rate}")
+        out = cli("report 100 200").out
+        assert "carousel rate=200 / carousel rate=100" in out
+        assert "2.00" in out
+
+    def test_reading_a_run_executes_none_of_its_code(self, cli, hostile_matrix):
+        cli(f"run {SIM} --policy <b>x.py --out run")
+        Path("run/<b>x.py").write_text("raise SystemExit")
+        assert cli("report run").status == 0
+
+
+def test_a_trace_has_a_track_per_replica_and_an_arrow_per_message(cli, no_figures):
+    cli(f"run {SIM} --policy rr --delay 50ms --trace --out run", "--fault", "4s crash 1")
+    trace = json.loads(Path("run/trace.json").read_text())
+    assert Counter(e["name"] for e in trace if e["ph"] == "M")["process_name"] == 4
+    starts, ends = ({e["id"]: e for e in trace if e["ph"] == phase} for phase in "sf")
+    assert starts.keys() == ends.keys()
+    assert {round((ends[i]["ts"] - starts[i]["ts"]) / 1000) for i in starts} == {50}
+    slices = {(e["tid"], e["ts"]) for e in trace if e["ph"] == "X"}
+    assert all((e["tid"], e["ts"]) in slices for e in [*starts.values(), *ends.values()])
+    assert {"round 7", "proposal 7", "vote 7", "crash 1"} <= {e["name"] for e in trace}

@@ -1,0 +1,129 @@
+import json
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from helpers import python, read_csv
+
+import testbed
+
+SIM = "--engine sim --n 4 --duration 4s"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run --n 0", "--n: takes 1 to 500, not 0"),
+        ("run --n 129", "--n: takes 1 to 128 on the processes engine"),
+        ("run --rate 1e12", "--rate: takes 0 to 10000000"),
+        ("run --policy carosel", "did you mean 'carousel'"),
+        ("run --policy carousel:exclude=7", "exclude takes a whole number from 0 to 6"),
+        ("run --policy rr:trem=2", "did you mean 'term'"),
+        ("run --policy nowhere.py:Mine", "there is no file"),
+        ("run --fault '5s crash 10'", "--fault: 'crash 10' names replica 10"),
+        ("run --fault 'crash 3'", "--fault: takes 'TIME ACTION'"),
+        ("run --fault '5m crash 3'", "after the run ends"),
+        ("run --byzantine 3:slient", "did you mean 'silent'"),
+        ("run --byzantine silent", "takes ID:STRATEGY"),
+        ("run --idle-wait 1s", "a quarter of the timeout"),
+        ("run --protocol basic --votes all", "--votes: all is for the chained protocols"),
+        ("run --n 3 --crash-every 5s", "needs 4 replicas"),
+        ("run --restart-after 5s", "needs --crash-every"),
+        ("run --warmup 30s", "less than the duration"),
+        ("run --network mars", "unknown network"),
+        ("run --durration 5s", "--duration"),
+        ("run missing.toml", "cannot read missing.toml"),
+        ("run --policy '\x1b[2J'", "\\x1b[2J"),
+        ("compare", "Missing argument"),
+        ("compare rr rr", "each policy once"),
+        ("compare rr carousel --runs 0", "--runs: takes 1 to 1000"),
+        ("sweep --n 4,5,6 --seed 0,1,2,3 --runs 1000", "12,000 runs, and the limit is 10,000"),
+        ("explore --protocol four-chain", "--protocol: unknown value"),
+        ("paper timline", "did you mean 'timeline'"),
+        ("bench everything", "unknown case"),
+        ("check nowhere", "not a run folder"),
+        ("report nowhere", "not a run folder"),
+    ],
+)
+def test_bad_input_gets_one_line_and_exit_2_before_anything_is_made(cli, arguments, message):
+    status, out, err = cli("", *shlex.split(arguments))
+    assert (status, out, len(err.splitlines())) == (2, "", 1)
+    assert message in err
+    assert not any(Path().iterdir())
+
+
+def test_help_and_version(cli):
+    assert cli("--version").out == f"testbed {testbed.__version__}\n"
+    for command in ("run", "compare", "sweep"):
+        assert "--crash-every" in re.sub(r"\x1b\[[\d;]*m", "", cli(f"{command} --help").out)
+
+
+def test_help_loads_nothing_heavy():
+    imports = python("-X", "importtime", "-m", "testbed", "--help").stderr
+    assert "typer" in imports
+    assert not re.search(r"\| +(numpy|matplotlib|jinja2|distributed|psutil)$", imports, re.M)
+
+
+def test_a_run_writes_its_folder_and_keeps_the_contract(cli, engine):
+    status, out, _ = cli(f"run --engine {engine} --n 4 --duration 1s --json")
+    folder, summary = Path("results/latest"), json.loads(out)
+    assert status == 0
+    assert summary == json.loads((folder / "summary.json").read_text())
+    for name in ("scenario.toml", "events.jsonl", "report.html", "timeline.png", "timeline.pdf"):
+        assert (folder / name).stat().st_size > 0
+    assert (folder / "replicas/3/data.mdb").stat().st_size < 1e6
+    assert (folder / "blocks.csv").read_text().splitlines()[0] == (
+        "height,round,author,elected_by,endorsers,transactions,committed_at_s,digest"
+    )
+    assert len(read_csv(folder / "timeline.csv")) == 1
+    assert summary["engine"] == engine
+    assert summary.keys() >= {"format", "scenario", "throughput_tps", "blocks", "chain_digest"}
+    assert summary["rounds"].keys() >= {"total", "skipped", "timeouts", "by_reputation"}
+    replica = summary["replicas"][0]
+    assert replica.keys() >= {"id", "height", "blocks_authored", "cpu_s", "peak_rss_mb"}
+    assert (replica["peak_rss_mb"] is None) == (engine == "sim")
+    assert summary["host"].keys() >= {"late_p99_ms", "saturated", "machine"}
+
+
+@pytest.mark.usefixtures("no_figures")
+class TestSimulated:
+    def test_runs_never_share_a_folder(self, cli, monkeypatch):
+        monkeypatch.setattr("time.strftime", lambda *_: "now")
+        assert cli(f"run {SIM}").status == cli(f"run {SIM}").status == 0
+        assert sorted(path.name for path in Path("results").iterdir()) == [
+            "latest",
+            "now-carousel-n4",
+            "now-carousel-n4-2",
+        ]
+        assert cli(f"run {SIM} --out results/latest").status == 2
+
+    def test_options_override_the_file(self, cli):
+        Path("mine.toml").write_text('n = 7\nseed = 5\nengine = "sim"\nduration = "1s"')
+        scenario = json.loads(cli("run mine.toml --n 4 --json").out)["scenario"]
+        assert (scenario["n"], scenario["seed"]) == (4, 5)
+
+    def test_only_a_loss_of_agreement_fails_the_command(self, cli):
+        assert cli(f"run {SIM} --crashed 2").status == 0
+        allies = "--byzantine 1:equivocate --byzantine 2:equivocate"
+        status, out, _ = cli(f"run {SIM} --policy fixed:id=1 {allies}")
+        assert status == 1
+        assert "violates agreement: at height 1" in out
+
+    def test_compare_crashes_f_replicas_unasked_and_says_so(self, cli):
+        status, out, err = cli("compare rr carousel --engine sim")
+        assert status == 0
+        assert "f = 3 replicas crash, one every 7.5s" in err
+        assert re.search(r"Leader-utilization +violated +holds", out)
+        assert re.search(r"Throughput \(tx/s\) +[\d,]+ +[\d,]+ +1\.\d\d", out)
+        assert cli("check results/latest").out.count(": ok:") == 2
+
+    def test_compare_pairs_its_seeds(self, cli):
+        runs = json.loads(
+            cli(f"compare rr carousel {SIM} --runs 2 --seed 5 --crashed 0 --json").out
+        )
+        assert runs["format"] == 1
+        seeds = {name: [s["scenario"]["seed"] for s in each] for name, each in runs["runs"].items()}
+        assert seeds == {"rr": [5, 6], "carousel": [5, 6]}
+        assert runs["runs"]["rr"][0]["rounds"]["skipped"] == 0
+        assert re.search(r"± .*\(\d\.\d\d to \d\.\d\d\)", cli("report results/latest").out)

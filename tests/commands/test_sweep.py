@@ -1,0 +1,115 @@
+import json
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from helpers import EXAMPLES, background, read_csv, wait_for
+
+from testbed import BadInput
+from testbed.campaigns.paper import EXPERIMENTS, plan
+from testbed.campaigns.paper_figures import authors_points
+from testbed.campaigns.sweep import split_values
+
+SWEEP = f"sweep --engine sim --n 4 --policy rr,{EXAMPLES}/longest_wait.py --rate 1k,5k --runs 3"
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "values"),
+    [
+        ("n", "4,10,100", ["4", "10", "100"]),
+        ("rate", "10k, 50k", ["10k", "50k"]),
+        ("rate", "10,000,50,000", ["10,000", "50,000"]),
+        ("policy", "window:lag=20,votes=2,rr:term=2", ["window:lag=20,votes=2", "rr:term=2"]),
+    ],
+)
+def test_commas_part_values(name, text, values):
+    assert split_values(name, text) == values
+
+
+def test_an_ambiguous_comma_is_refused():
+    with pytest.raises(BadInput, match="ambiguous"):
+        split_values("rate", "12,500")
+
+
+@pytest.fixture
+def scheduler(tmp_path):
+    """A Dask scheduler and two workers on loopback, each in a folder of its own."""
+    with ExitStack() as stack:
+
+        def start(name, *arguments):
+            (tmp_path / name).mkdir()
+            log = stack.enter_context((tmp_path / name / "log").open("w"))
+            command = ["-m", *arguments, "--host", "127.0.0.1", "--no-dashboard"]
+            command += ["--dashboard-address", "127.0.0.1:0"]
+            stack.enter_context(background(*command, cwd=tmp_path / name, stderr=log))
+
+        file = tmp_path / "scheduler.json"
+        start("scheduler", "distributed.cli.dask_scheduler", "--port", 0, "--scheduler-file", file)
+        wait_for(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
+        address = json.loads(file.read_text())["address"]
+        for name in ("first", "second"):
+            start(name, "distributed.cli.dask_worker", address, "--no-nanny", "--nthreads", 1)
+        for name in ("first", "second"):
+            wait_for(lambda name=name: "Registered to" in (tmp_path / name / "log").read_text())
+        yield address
+
+
+def test_a_killed_sweep_resumes_and_dask_gives_the_same_table(cli, scheduler):
+    with background("-m", "testbed", *SWEEP.split()):
+        wait_for(lambda: len(list(Path("results/latest").glob("runs/*.json"))) >= 4)
+    done = {path: path.stat().st_mtime_ns for path in Path("results/latest").glob("runs/*.json")}
+    assert len(done) < 12
+
+    status, _, err = cli(SWEEP)
+    assert status == 0
+    assert f"resuming after {len(done)}" in err
+    assert {path: path.stat().st_mtime_ns for path in done} == done
+    rows = read_csv("results/latest/sweep.csv")
+    assert len({(row["policy"], row["rate"], row["seed"]) for row in rows}) == len(rows) == 12
+    assert Path("results/latest/curves.png").exists()
+
+    assert cli(f"{SWEEP} --dask {scheduler} --out remote").status == 0
+    assert read_csv("remote/sweep.csv") == rows
+    assert "No violation in 30" in cli(f"explore --seeds 30 --dask {scheduler}").out
+
+
+def test_a_sweep_carries_on_past_a_failed_run(cli):
+    Path("bad.py").write_text(
+        "import testbed\nclass Bad(testbed.Policy):\n    def leader(self, round, chain): pass\n"
+    )
+    status, _, err = cli("sweep --engine sim,processes --n 1 --duration 0.5s --policy bad.py,rr")
+    rows = read_csv("results/latest/sweep.csv")
+    assert status == 1
+    assert "2 runs failed" in err
+    assert [("returned None" in row["error"], row["blocks"] == "") for row in rows] == [
+        (True, True),
+        (True, True),
+        (False, False),
+        (False, False),
+    ]
+
+
+def test_a_folder_is_not_resumed_with_other_options(cli):
+    assert cli("sweep --engine sim --duration 1s --out mine").status == 0
+    assert "holds other runs" in cli("sweep --engine sim --duration 2s --out mine").err
+
+
+def test_the_papers_plan_has_its_settings():
+    cases = plan(EXPERIMENTS, "sim", quick=False)
+    assert {(c.scenario.n, c.scenario.timeout) for c in cases} == {(10, 5), (20, 5), (50, 10)}
+    assert {(c.scenario.duration, c.scenario.network) for c in cases} == {(300, "wan")}
+    assert {case.scenario.seed for case in cases} == set(range(5))
+
+
+def test_the_authors_measurements_are_shipped():
+    peaks = [max(p.throughput_tps.mean for p in authors_points("rr", 10, down)) for down in (1, 3)]
+    assert peaks == [19_268, 3_363]
+
+
+def test_the_crash_timeline_shows_round_robins_stalls(cli):
+    assert cli("paper timeline --out paper").status == 0
+    rows = read_csv("paper/timeline.csv")
+    stalls = [row["policy"] for row in rows if float(row["throughput_tps"]) == 0]
+    assert len(rows) == 60
+    assert set(stalls) == {"rr"}
+    assert Path("paper/timeline.pdf").exists()

@@ -1,0 +1,53 @@
+import pytest
+
+from transport.links import Disruption, Network, Uplink
+from transport.topology import LAN, PAPER_REGIONS, wan
+
+
+def uplink(bytes_per_s=None, source=0, **network):
+    return Uplink(Network(LAN, **network), source, 4, bytes_per_s, "seed")
+
+
+def test_the_wan_is_the_papers_five_regions_in_turn():
+    topology = wan()
+    assert [topology.region(i) for i in range(10)] == 2 * list(PAPER_REGIONS)
+    assert topology.delay_s(0, 5) < 0.005
+    assert 0.12 < topology.delay_s(2, 3) < 0.16  # Sydney to Stockholm, one way
+
+
+def test_jitter_is_bounded_and_keeps_a_link_in_order():
+    link = uplink(delay_s=0.1, jitter_s=0.05)
+    sent_s = [i / 100 for i in range(500)]
+    due_s = [link.route([1], 0, at_s)[0][1] for at_s in sent_s]
+    delays_s = [due - sent for due, sent in zip(due_s, sent_s, strict=True)]
+    assert due_s == sorted(due_s)
+    assert 0.1 <= min(delays_s) < 0.11 < 0.14 < max(delays_s) <= 0.15
+
+
+def test_a_link_stays_in_order_when_it_speeds_up():
+    link = uplink()
+    link.disrupt(Disruption(slow_s=((1, 2.0),)))
+    assert link.route([1, 2], 0, 0.0) == [(1, 2.0), (2, 0.0)]
+    link.disrupt(Disruption())
+    assert link.route([1], 0, 1.0) == [(1, 2.0)]
+
+
+def test_the_copies_of_a_broadcast_share_the_uplink():
+    link = uplink(bytes_per_s=1000, delay_s=0.25)
+    assert link.route([1, 2, 3], 500, 0.0) == [(1, 0.75), (2, 1.25), (3, 1.75)]
+    assert link.route([1], 500, 1.0) == [(1, 2.25)]
+
+
+def test_a_cut_is_one_way():
+    there, back = uplink(source=0), uplink(source=1)
+    for link in (there, back):
+        link.disrupt(Disruption(cuts=frozenset({(0, 1)})))
+    assert there.route([1, 2], 0, 0.0) == [(2, 0.0)]
+    assert back.route([0], 0, 0.0) == [(0, 0.0)]
+
+
+@pytest.mark.parametrize(("override", "arrive"), [(None, 9000), (0.5, 5000), (0.0, 10_000)])
+def test_loss_takes_its_share(override, arrive):
+    link = uplink(loss=0.1)
+    link.disrupt(Disruption(loss=override))
+    assert len(link.route([1] * 10_000, 0, 0.0)) == pytest.approx(arrive, abs=150)

@@ -1,0 +1,135 @@
+"""Quorums, and what a signature covers."""
+
+import pytest
+from msgspec.structs import replace
+from rig import LEADER, Rig
+
+from replica.committee import Committee
+from replica.keys import Ed25519, SharedChecks
+from replica.messages import GENESIS_CERTIFICATE, Phase, Proposal, Timeout, Vote
+from replica.notes import Equivocated
+
+
+def test_two_quorums_share_an_honest_replica_and_the_honest_make_one():
+    for n in range(1, 201):
+        committee = Committee(n)
+        assert 3 * committee.f < n <= 3 * (committee.f + 1)
+        assert 2 * committee.quorum - n > committee.f
+        assert committee.quorum <= n - committee.f
+        assert 2 * (committee.quorum - 1) - n <= committee.f, "a smaller quorum would do"
+
+
+def test_a_certificate_forms_at_the_third_distinct_signer():
+    rig = Rig(me=LEADER)
+    rig.fire("propose")
+    block = rig.sent(Proposal)[0].block
+    for signer in (0, 0):  # the leader's own vote is the other
+        rig.receive(rig.vote(block, signer), signer)
+    assert rig.round == 1
+    rig.receive(rig.vote(block, 3), 3)
+    assert rig.round == 2
+    assert rig.replica.safety.record.high.signers == (0, 1, 3)
+
+
+def test_a_second_vote_of_one_signer_is_evidence_and_does_not_count():
+    rig = Rig(me=LEADER)
+    rig.fire("propose")
+    block = rig.sent(Proposal)[0].block
+    rig.receive(rig.vote(rig.block(None, 1), 0), 0)
+    rig.receive(rig.vote(block, 0), 0)
+    rig.receive(rig.vote(block, 2), 2)
+    assert rig.round == 1
+    assert rig.noted(Equivocated) == [Equivocated(0, "vote", 1)]
+
+
+def _forgeries(rig, block):
+    real, timeouts = rig.certificate(block), rig.timeouts(1)
+    vote = rig.vote(block, 1)
+    other_run = Rig(seed=1)
+    return {
+        "relabelled round": (replace(real, round=5), "bad_signature"),
+        "relabelled digest": (replace(real, digest=bytes(32)), "bad_signature"),
+        "relabelled phase": (replace(real, phase=Phase.COMMIT), "malformed"),
+        "one signer thrice": (rig.certificate(block, [1, 1, 1]), "bad_signers"),
+        "too few signers": (rig.certificate(block, [1, 2]), "bad_signers"),
+        "an outsider": (replace(real, signers=(1, 2, 4)), "bad_signers"),
+        "a signature short": (replace(real, signatures=real.signatures[:2]), "bad_signers"),
+        "empty signatures": (replace(real, signatures=(b"",) * 3), "bad_signature"),
+        "another committee": (other_run.certificate(block), "bad_signature"),
+        "a relabelled genesis": (replace(GENESIS_CERTIFICATE, round=5), "bad_signers"),
+        "a vote as a timeout": (Timeout(1, 1, real, None, vote.signature), "bad_signature"),
+        "a proposal as a vote": (replace(vote, signature=block.signature), "bad_signature"),
+        "relabelled timeouts": (replace(timeouts, round=7), "bad_signature"),
+        "lowered reports": (
+            replace(rig.timeouts(2, real), high_rounds=(0, 0, 0)),
+            "bad_signature",
+        ),
+        "a withheld high": (
+            replace(rig.timeouts(2, real), high=GENESIS_CERTIFICATE),
+            "malformed",
+        ),
+        "votes for another certificate": (
+            replace(
+                rig.confirmation(Phase.COMMIT, real), prepared=rig.certificate(block, [0, 1, 2])
+            ),
+            "malformed",
+        ),
+        "another's vote": (rig.vote(block, 2), "replayed"),
+        "another's timeout": (rig.signers[2].timeout(1, GENESIS_CERTIFICATE), "replayed"),
+        "a timeout with no way into its round": (
+            rig.signers[1].timeout(9, GENESIS_CERTIFICATE),
+            "too_early",
+        ),
+    }
+
+
+@pytest.mark.parametrize("forgery", _forgeries(Rig(), Rig().block(None, 1)))
+def test_a_forgery_is_refused_and_changes_nothing(protocol, forgery):
+    rig = Rig(protocol=protocol)
+    block = rig.propose(rig.block(None, 1))
+    before = rig.replica.safety.record
+    message, reason = _forgeries(rig, block)[forgery]
+    rig.receive(message)
+    assert rig.refused == [reason]
+    assert (rig.round, rig.replica.safety.record) == (1, before)
+
+
+def test_a_blocks_digest_covers_the_signers_of_its_certificate():
+    rig = Rig()
+    parent = rig.propose(rig.block(None, 1))
+    child = rig.block(parent, 2)
+    rig.propose(replace(child, certificate=rig.certificate(parent, [0, 1, 2])))
+    assert rig.refused == ["bad_signature"]
+    assert [vote.round for vote in rig.sent(Vote)] == [1]
+
+
+class TestSharedChecks:
+    @pytest.fixture
+    def memory(self):
+        return memoryview(bytearray(64 * SharedChecks.SLOT_BYTES))
+
+    @pytest.fixture
+    def signature(self, memory):
+        """One that another replica has checked."""
+        signature = Ed25519(4, 0).sign(1, b"statement")
+        assert Ed25519(4, 0, SharedChecks(memory)).verify(1, b"statement", signature)
+        return signature
+
+    def test_a_check_is_made_once_per_host(self, memory, signature, monkeypatch):
+        monkeypatch.delattr("nacl.bindings.crypto_sign_open")
+        assert Ed25519(4, 0, SharedChecks(memory)).verify(1, b"statement", signature)
+
+    def test_a_forgery_is_refused_and_not_remembered(self, memory, signature):
+        keys, before = Ed25519(4, 0, SharedChecks(memory)), bytes(memory)
+        flipped = bytes([signature[0] ^ 1]) + signature[1:]
+        assert not keys.verify(1, b"statement", flipped)
+        assert not keys.verify(2, b"statement", signature)
+        assert not keys.verify(1, b"statemenT", signature)
+        assert not keys.verify(1, b"tatement", signature + b"s")
+        assert memory == before
+
+    def test_a_torn_entry_costs_a_fresh_check(self, memory, signature):
+        whole = bytes(memory)
+        memory[::2] = bytes(len(memory) // 2)
+        assert Ed25519(4, 0, SharedChecks(memory)).verify(1, b"statement", signature)
+        assert memory == whole

@@ -1,0 +1,148 @@
+"""Batches: admitting, ordering, fetching and forgetting them."""
+
+import pytest
+from helpers import grow
+from msgspec.structs import replace
+from rig import LEADER, Rig
+
+from replica.messages import Batch, BatchOffer, BatchReply, BatchRequest, Proposal, Span, Vote
+from replica.notes import Equivocated, Rejected
+
+
+def test_a_vote_waits_for_the_batches_and_asks_peer_after_peer():
+    rig = Rig()
+    batch = rig.batch(2, 0)
+    rig.propose(rig.block(None, 1, batches=(batch.ref,)))
+    rig.fire("batches")  # the proposer is asked, and says nothing
+    rig.fire("batches")
+    rig.fire("batches")
+    rig.receive(BatchReply(()), sender=2)
+    rig.fire("batches")
+    assert rig.recipients(BatchRequest) == [(LEADER,), (2,), (3,)]
+    assert rig.sent(Vote) == []
+    rig.receive(BatchReply((batch,)), sender=3)
+    assert len(rig.sent(Vote)) == 1
+
+
+def test_a_reply_is_bounded():
+    rig = Rig()
+    batches = [rig.batch(2, i, bytes(400_000)) for i in range(5)]
+    for batch in batches:
+        rig.receive(batch, 2)
+    rig.receive(BatchRequest(tuple(batch.ref for batch in batches)))
+    assert rig.sent(BatchReply) == [BatchReply(tuple(batches[:2]))]
+
+
+def test_a_wrong_batch_is_refused():
+    rig = Rig(batch_size=100, tx_size=10)
+    good = rig.batch(2, 0)
+    overstated = rig.signers[2].batch(replace(good, spans=(Span(2, 11, 0.0, 0.0),)))
+    rig.receive(good, sender=3)
+    rig.receive(replace(good, payload=memoryview(b"Transaction")), 2)
+    rig.receive(overstated, 2)
+    rig.receive(rig.batch(2, 0, bytes(101)), 2)
+    rig.receive(BatchOffer((good.ref,)), 3)
+    assert rig.refused == ["replayed", "bad_signature", "bad_batch", "bad_batch", "malformed"]
+    assert rig.store.batch_refs() == []
+
+
+@pytest.mark.parametrize("sequences", [[0], [2], [1, 1], [2, 1]])
+def test_a_block_cannot_repeat_or_skip_a_batch(sequences):
+    rig = Rig()
+    parent = rig.propose(rig.block(None, 1, batches=(rig.batch(2, 0).ref,)))
+    rig.propose(rig.block(parent, 2, batches=tuple(rig.batch(2, i).ref for i in sequences)))
+    assert rig.refused == ["bad_block"]
+
+
+def test_a_full_block_is_capped_by_bytes_and_starves_no_author():
+    rig = Rig(me=LEADER, batch_size=100, tx_size=10, block_size=1000, rate=0)
+    batches = [rig.batch(2, i, bytes(10)) for i in range(200)] + [rig.batch(3, 0, bytes(10))]
+    rig.store.apply(batches)
+    rig.restart()
+    refs = rig.sent(Proposal)[0].block.batches
+    assert len(refs) == 100
+    assert batches[-1].ref in refs
+
+
+def test_past_its_bound_a_replica_rejects_its_clients_transactions():
+    rig = Rig(mempool_size=1000, tx_size=100)
+    for _ in range(3):
+        span = Span(6, 100, 0.0, 0.01)
+        rig.carry_out(rig.replica.on_transactions([span], memoryview(bytes(600)), 0.0))
+    assert [len(batch.payload) for batch in rig.sent(Batch)] == [600, 400]
+    assert rig.noted(Rejected) == [Rejected(2), Rejected(6)]
+
+
+def test_a_peer_cannot_fill_the_store():
+    rig = Rig(mempool_size=1000, tx_size=100)
+    for sequence in range(100):
+        rig.receive(rig.batch(2, sequence, bytes(100)), 2)
+    rig.receive(rig.batch(3, 2**20), 3)
+    assert len(rig.store.batch_refs()) == 20
+    assert rig.refused == ["over_limit"] * 81
+
+
+@pytest.mark.parametrize("commits", [True, False])
+def test_of_two_batches_in_one_slot_only_one_stays(commits):
+    rig = Rig()
+    first, rival = rig.batch(2, 0, b"first"), rig.batch(2, 0, b"rival")
+    rig.receive(first, 2)
+    rig.receive(rival, 2)
+    assert rig.noted(Equivocated) == [Equivocated(2, "batch", 0)]
+    assert rig.store.batch_refs() == [first.ref]
+
+    block = rig.propose(rig.block(None, 1, batches=(rival.ref,)))
+    rig.receive(BatchReply((rival,)))
+    assert len(rig.sent(Vote)) == 1
+    block = block if commits else None
+    for round in (2, 3, 4):
+        block = rig.propose(rig.block(block, round))
+    assert rig.store.batch_refs() == [rival.ref if commits else first.ref]
+
+
+def test_one_transaction_then_silence_commits_with_no_timeout(make_cluster, protocol):
+    cluster = make_cluster(n=4, protocol=protocol, delay="10ms")
+    cluster.submit(b"alone", to=3)
+    cluster.run_until(lambda: all(cluster.transactions(i) == [b"alone"] for i in range(4)), "1s")
+    assert cluster.summary().rounds.timeouts == 0
+
+
+def test_an_idle_cluster_paces_its_empty_blocks(make_cluster):
+    cluster = make_cluster(n=4, network="lan")
+    cluster.run_for("10s")
+    assert 90 <= cluster.round(0) <= 101
+
+
+def test_a_transaction_in_an_abandoned_block_commits_once(make_cluster, protocol):
+    cluster = make_cluster(n=4, protocol=protocol, delay="10ms")
+    doomed = []
+
+    def votes_for_the_first_block_with_a_payload(envelope):
+        if envelope.kind == "proposal" and envelope.message.block.batches and not doomed:
+            doomed.append(envelope.round)
+        return envelope.kind == "vote" and envelope.round in doomed
+
+    cluster.drop(votes_for_the_first_block_with_a_payload)
+    cluster.submit(b"twice proposed")
+    grow(cluster, 20)
+    assert doomed[0] not in [block.round for block in cluster.chain(0)]
+    assert [cluster.transactions(i) for i in range(4)] == [[b"twice proposed"]] * 4
+
+
+def test_a_lost_batch_is_offered_again_when_its_author_never_leads(make_cluster):
+    cluster = make_cluster(n=4, policy="fixed:id=1", delay="10ms")
+    cluster.drop(lambda envelope: envelope.kind == "batch")
+    cluster.submit(b"lost on the way", to=0)
+    cluster.run_until(lambda: cluster.transactions(3) == [b"lost on the way"])
+
+
+def test_a_stored_batch_outlives_its_authors_crash(make_cluster):
+    cluster = make_cluster(n=4, policy="fixed:id=1", delay="10ms")
+    cluster.partition([0])
+    cluster.submit(b"stored", to=0)
+    cluster.run_for("500ms")
+    cluster.crash(0)
+    cluster.heal()
+    cluster.restart(0)
+    cluster.submit(b"after", to=0)
+    cluster.run_until(lambda: cluster.transactions(3) == [b"stored", b"after"])

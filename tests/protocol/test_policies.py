@@ -1,0 +1,120 @@
+"""The built-in policies, and what holds for any."""
+
+from collections import Counter
+from itertools import pairwise
+from random import Random
+
+import pytest
+from helpers import grow, read_csv, simulate
+
+from replica.chain import GENESIS, Chain, Link
+from replica.leaders import POLICIES
+
+
+def chain_of(authors, endorsers=(0, 1, 2, 3, 4), skipped=(), n=7):
+    """A block in each round from 1, as a two-chain election sees them."""
+    head = GENESIS
+    for round, author in enumerate(authors, start=1):
+        head = Link(round, round, author, endorsers, skipped, head)
+    return Chain(n, (n - 1) // 3, 0, 3, head, head.parent.parent, endorsers)
+
+
+@pytest.mark.parametrize(
+    ("authors", "exclude", "eligible"),
+    [
+        ([0, 1, 2, 3], None, {0, 1, 4}),
+        ([0, 1, 3, 3], None, {0, 2, 4}),
+        ([0, 1, 5, 6], None, {0, 1, 2, 3, 4}),
+        ([0, 1, 2, 3], 0, {0, 1, 2, 3, 4}),
+        ([0, 1, 2, 3], 4, {4}),
+    ],
+)
+def test_carousel_picks_among_endorsers_but_for_the_latest_authors(authors, exclude, eligible):
+    policy = POLICIES["carousel"](exclude)
+    chains = [chain_of([6] * padding + authors) for padding in range(60)]
+    choices = {policy.leader(chain.head.round + 1, chain) for chain in chains}
+    assert choices == {(leader, "reputation") for leader in eligible}
+
+
+def test_carousel_falls_back_after_a_round_with_no_block():
+    assert POLICIES["carousel"]().leader(13, chain_of([0] * 11)) == (13 % 7, "fallback")
+
+
+def test_window_weighs_the_active_the_idle_and_the_failing():
+    chain = chain_of([0, 1] * 40, endorsers=(2, 3), skipped=(3,), n=5)
+    policy = POLICIES["window"]()
+    weights = []
+    spy = type("Spy", (Chain,), {"pick_weighted": lambda _, given, __: weights.extend(given) or 0})
+    policy.leader(81, spy(5, 1, 0, 3, chain.head, chain.commit_head, chain.endorsers))
+    assert weights == [1000, 1000, 1000, 1, 10]
+    assert policy.leader(40, chain_of([0] * 39)).elected_by == "fallback"
+
+
+def test_a_weighted_pick_follows_the_weights():
+    chain = chain_of([0] * 3)
+    picks = Counter(chain.pick_weighted([3, 0, 1], round) for round in range(4000))
+    assert picks[1] == 0
+    assert picks[0] == pytest.approx(3000, abs=100)
+    with pytest.raises(ValueError, match="no candidate"):
+        chain.pick([], 1)
+
+
+@pytest.mark.parametrize("name", POLICIES)
+def test_a_leader_depends_on_no_order_of_signers_or_of_questions(name):
+    rounds, random = list(range(4, 70)), Random(0)
+
+    def leaders(endorsers):
+        policy = POLICIES[name]()
+        return {
+            r: policy.leader(r, chain_of([i % 7 for i in range(r - 1)], endorsers)) for r in rounds
+        }
+
+    first = leaders((0, 1, 2, 4, 6))
+    random.shuffle(rounds)
+    assert leaders((6, 2, 0, 4, 1)) == first
+
+
+@pytest.mark.parametrize("policy", ["carousel", "window:lag=5"])
+def test_a_restarted_replica_names_the_same_leaders(make_cluster, protocol, policy):
+    cluster = make_cluster(n=4, protocol=protocol, policy=policy, delay="10ms", jitter="10ms")
+    grow(cluster, 20)
+    cluster.crash(2)
+    cluster.restart(2)
+    grow(cluster, 20)
+    assert cluster.summary().refused == {}
+
+
+def test_reputation_starts_at_once(make_cluster, protocol):
+    cluster = make_cluster(n=7, protocol=protocol, delay="10ms")
+    grow(cluster, 30)
+    blocks = cluster.chain(0)[:30]
+    assert [block.round for block in blocks] == list(range(1, 31))
+    assert all(a.author != b.author for a, b in pairwise(blocks))
+    assert sum(block.elected_by == "reputation" for block in blocks) >= 27
+
+
+def test_each_authors_eligibility_follows_from_blocks_csv(tmp_path, no_figures):
+    simulate(tmp_path, jitter="20ms")
+    rows = read_csv(tmp_path / "blocks.csv")
+    assert sum(row["elected_by"] == "reputation" for row in rows) > 0.9 * len(rows) > 100
+    for index, row in enumerate(rows):
+        if row["elected_by"] == "fallback":
+            assert int(row["author"]) == int(row["round"]) % 10
+        else:
+            latest = list(dict.fromkeys(r["author"] for r in reversed(rows[:index])))[:3]
+            assert row["author"] in set(rows[index - 2]["endorsers"].split()) - set(latest)
+
+
+def test_round_robin_takes_a_term_and_fixed_an_id():
+    def authors(policy):
+        return [block.author for block in simulate(n=4, policy=policy, duration=2).blocks[:8]]
+
+    assert authors("round-robin") == [1, 2, 3, 0, 1, 2, 3, 0]
+    assert authors("rr:term=2") == [0, 1, 1, 2, 2, 3, 3, 0]
+    assert authors("fixed:id=2") == [2] * 8
+
+
+def test_window_learns_to_pass_over_a_crashed_replica():
+    run = simulate(n=4, policy="window", delay="10ms", rate=0, fault="0s crash 2", duration=120)
+    early = sum(skipped.at_s < 60 for skipped in run.history.skipped)
+    assert early > 5 * (len(run.history.skipped) - early)

@@ -1,0 +1,188 @@
+"""The voting, locking and commit rules."""
+
+import pytest
+from rig import LEADER, Rig
+
+from replica import codec
+from replica.messages import GENESIS_CERTIFICATE, Phase, Proposal, Timeout, Vote
+from replica.notes import Equivocated
+
+
+def voted(rig):
+    return [vote.round for vote in rig.sent(Vote)]
+
+
+@pytest.mark.parametrize(
+    ("protocol", "rounds", "committed"),
+    [
+        ("two-chain", [1], []),
+        ("two-chain", [1, 2], [1]),
+        ("two-chain", [1, 3], []),
+        ("two-chain", [1, 3, 5], []),
+        ("two-chain", [1, 3, 4], [1, 3]),
+        ("three-chain", [1, 2], []),
+        ("three-chain", [1, 2, 3], [1]),
+        ("three-chain", [1, 2, 4], []),
+        ("three-chain", [1, 3, 4], []),
+        ("three-chain", [1, 3, 4, 5], [1, 3]),
+    ],
+)
+def test_only_certificates_in_consecutive_rounds_commit(protocol, rounds, committed):
+    rig = Rig(protocol=protocol)
+    blocks = rig.grow(*zip([0, *rounds], rounds, strict=False))
+    for _ in range(2):
+        rig.receive(rig.certificate(blocks[rounds[-1]]))
+    assert rig.committed_rounds == committed
+    assert rig.refused == []
+
+
+def test_a_commit_drops_the_branches_that_lost():
+    rig = Rig()
+    rig.grow((0, 1), (1, 2), (1, 3), (3, 4), (4, 5))
+    assert rig.committed_rounds == [1, 3]
+    assert [block.round for block in rig.store.blocks()] == [1, 3, 4, 5]
+
+
+def test_two_chain_needs_a_parent_as_high_as_any_reported():
+    rig = Rig()
+    blocks = rig.grow((0, 1), (1, 2))
+    reports_round_2 = rig.timeouts(3, rig.certificate(blocks[2]))
+    rig.propose(rig.block(blocks[1], 4, timeouts=reports_round_2))
+    assert (voted(rig), rig.refused) == ([1, 2], ["unsafe"])
+    rig.propose(rig.block(blocks[2], 4))
+    assert voted(rig) == [1, 2, 4]
+
+
+@pytest.mark.parametrize("carried_round", [None, 2])
+def test_two_chain_needs_the_timeouts_of_the_very_round_before(carried_round):
+    rig = Rig()
+    blocks = rig.grow((0, 1))
+    carried = carried_round and rig.timeouts(carried_round)
+    rig.propose(rig.block(blocks[1], 4, timeouts=carried), entry=rig.timeouts(3))
+    assert (voted(rig), rig.refused) == ([1], ["unsafe"])
+
+
+@pytest.mark.parametrize(("parent_round", "votes"), [(0, False), (1, True), (2, True)])
+@pytest.mark.parametrize("restart", [False, True])
+def test_three_chain_locks_on_the_grandparent(parent_round, votes, restart):
+    rig = Rig(protocol="three-chain")
+    blocks = rig.grow((0, 1), (1, 2), (2, 3))
+    if restart:
+        rig.restart()
+    rig.propose(rig.block(blocks[parent_round], 4))
+    assert (4 in voted(rig)) is votes
+
+
+class TestBasic:
+    @pytest.fixture
+    def rig(self):
+        return Rig(protocol="basic")
+
+    def prepare(self, rig):
+        prepared = rig.certificate(rig.propose(rig.block(None, 1)))
+        rig.receive(prepared)
+        return prepared
+
+    def test_a_block_commits_in_its_own_round_after_three_votes(self, rig):
+        prepared = self.prepare(rig)
+        rig.receive(rig.confirmation(Phase.PRE_COMMIT, prepared))
+        assert [vote.phase for vote in rig.sent(Vote)] == list(Phase)
+        assert (rig.committed_rounds, rig.round) == ([], 1)
+        rig.receive(rig.confirmation(Phase.COMMIT, prepared))
+        assert (rig.committed_rounds, rig.round) == ([1], 2)
+
+    @pytest.mark.parametrize("locked", [False, True])
+    def test_the_commit_vote_locks(self, rig, locked):
+        prepared = self.prepare(rig)
+        if locked:
+            rig.receive(rig.confirmation(Phase.PRE_COMMIT, prepared))
+        rig.propose(rig.block(None, 2))
+        assert (2 in voted(rig)) is not locked
+
+    def test_only_the_leaders_copy_of_a_certificate_gets_a_vote(self, rig):
+        block = rig.propose(rig.block(None, 1))
+        rig.receive(rig.certificate(block, [0, 2, 3]), sender=3)
+        assert len(rig.sent(Vote)) == 1
+        rig.receive(rig.certificate(block))
+        assert len(rig.sent(Vote)) == 2
+
+
+def test_two_proposals_for_a_round_get_one_vote_and_are_reported(protocol):
+    rig = Rig(protocol=protocol)
+    blocks = [rig.propose(rig.block(None, 1, proposed_at_us=us)) for us in range(3)]
+    assert [vote.digest for vote in rig.sent(Vote)] == [blocks[0].digest]
+    assert rig.noted(Equivocated) == [Equivocated(LEADER, "proposal", 1)]
+    assert rig.refused == ["over_limit"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"author": 2}, "wrong_leader"),
+        ({"height": 2}, "bad_block"),
+        ({"skipped_leaders": (3,)}, "bad_block"),
+        ({"round": 2}, "too_early"),
+    ],
+)
+def test_a_wrong_block_gets_no_vote(protocol, changes, reason):
+    rig = Rig(protocol=protocol)
+    rig.propose(rig.block(None, **{"round": 1} | changes, timeouts=None))
+    assert (voted(rig), rig.refused) == ([], [reason])
+
+
+def test_there_is_no_vote_after_a_timeout_even_across_a_restart(protocol):
+    rig = Rig(protocol=protocol)
+    rig.fire("round")
+    rig.restart()
+    rig.propose(rig.block(None, 1))
+    assert voted(rig) == []
+    first, again = rig.sent(Timeout)
+    assert first == again
+
+
+def test_f_plus_one_timeouts_make_a_replica_join(protocol):
+    rig = Rig(protocol=protocol, n=7)
+    for count, signer in enumerate((1, 2, 3, 4), start=1):
+        rig.receive(rig.signers[signer].timeout(1, GENESIS_CERTIFICATE), signer)
+        assert len(rig.sent(Timeout)) == (count >= 3)
+        assert rig.round == 1 + (count == 4)
+
+
+def crash_in(rig, step, point):
+    if point != "before the store":
+        rig.store.apply(step.writes)
+    if point == "after the send":
+        rig.sends += step.sends
+    rig.now_s += 1
+    rig.restart()
+
+
+CRASH_POINTS = {"before the store": 1, "after the store": 0, "after the send": 1}
+
+
+@pytest.mark.parametrize(("point", "signed"), CRASH_POINTS.items())
+def test_a_crash_round_a_vote_never_gives_two(protocol, point, signed):
+    rig = Rig(protocol=protocol)
+    frame = codec.encode(Proposal(rig.block(None, 1)))
+    crash_in(rig, rig.replica.on_message(frame, LEADER, 0.0), point)
+    rig.propose(rig.block(None, 1, proposed_at_us=1))
+    assert len(rig.sent(Vote)) == signed
+
+
+@pytest.mark.parametrize(("point", "signed"), CRASH_POINTS.items())
+def test_a_crash_round_a_proposal_never_gives_two(protocol, point, signed):
+    rig = Rig(me=LEADER, protocol=protocol)
+    crash_in(rig, rig.replica.on_timer("propose", 0.1), point)
+    rig.fire("propose")
+    assert len(rig.sent(Proposal)) == signed
+
+
+def test_a_leader_that_lost_its_store_is_reported_and_nobody_stops():
+    leader, witness = Rig(me=LEADER), Rig()
+    amnesiac = Rig(me=LEADER)
+    amnesiac.now_s = 0.5
+    for rig in (leader, amnesiac):
+        rig.fire("propose")
+        witness.receive(rig.sent(Proposal)[0])
+    assert voted(witness) == [1]
+    assert witness.noted(Equivocated) == [Equivocated(LEADER, "proposal", 1)]
