@@ -191,17 +191,20 @@ def _epochs(history: History) -> list[Epoch]:
         cause = state.action if state.at_s else "start"
         epochs.append(Epoch(round(state.at_s, 3), cause, len(state.down), 0, bound, 0))
     starts_s = [state.at_s for state, _ in begun]
-    previous_round, recovered = 0, set[int]()
+    troubled = sorted(
+        {0, *(s.round for s in history.skipped), *(t.round for t in history.timeouts)}
+    )
+    recovered: set[int] = set()
     for skipped in history.skipped:
         index = bisect_right(starts_s, skipped.at_s) - 1
         if index >= 0 and skipped.round not in history.unstable_rounds:
             state = begun[index][0]
-            # So many blocks in a row, all from after the crash, show who is alive.
+            previous_round = troubled[bisect_left(troubled, skipped.round) - 1]
+            # So many good rounds in a row, all after the crash, show who is alive.
             if skipped.round - max(previous_round, state.round) > history.protocol.depth:
                 recovered.add(index)
             epochs[index].skipped += 1
             epochs[index].relapses += index in recovered and skipped.leader in state.down
-        previous_round = skipped.round
     return epochs
 
 

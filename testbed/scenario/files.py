@@ -39,9 +39,13 @@ class ScenarioFile:
         self._text = read_text(path) if text is None else text
         self.options: dict[str, Any] = {}
         table = self._parse()
+        if not table:
+            raise BadInput(f"{path} sets no option")
         for spelling, value in table.items():
             if _key(spelling) == "format":
-                require_format(path, value, FORMAT)
+                require_format(
+                    path, int(value) if re.fullmatch(r"\d{1,9}", str(value)) else value, FORMAT
+                )
         for spelling, value in table.items():
             key = _key(spelling)
             if key in self.options:
@@ -57,7 +61,10 @@ class ScenarioFile:
             return tomllib.loads(self._text, parse_float=str)
         except (ValueError, RecursionError) as error:
             hint = ""
-            if re.search("Expected newline|Invalid value", str(error)):
+            line = re.search(r"at line (\d+)", str(error))
+            if line and "\N{NO-BREAK SPACE}" in self._text.split("\n")[int(line[1]) - 1]:
+                hint = "; it has a no-break space, which must be a plain one"
+            elif re.search("Expected newline|Invalid value", str(error)):
                 hint = '; text and quantities go in straight quotes, as in duration = "90s"'
             elif re.search("Unescaped|Invalid hex", str(error)):
                 hint = "; write a path with / or in single quotes"

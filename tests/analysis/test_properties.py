@@ -92,6 +92,12 @@ class TestLeaderUtilization:
         assert (judged.verdict, epoch.relapses) == ("violated", 1)
         assert epoch.skipped <= epoch.bound
 
+    def test_a_block_whose_round_timed_out_is_no_recovery(self):
+        faults = ["0.45s partition 4", "1.8s crash 3", "2.9s heal"]
+        links = {"delay": "10ms", "jitter": "8ms", "timeout": "250ms", "rate": 0, "duration": 5}
+        judged = judge(n=5, protocol="basic", seed=453, fault=faults, **links).leader_utilization
+        assert (judged.verdict, judged.skipped) == ("holds", 1)
+
     def test_rounds_skipped_in_a_partition_do_not_count(self):
         summary = simulate(n=4, policy="rr", fault=["2s partition 0", "20s heal"]).summary
         judged = summary.properties.leader_utilization

@@ -16,7 +16,10 @@ def test_a_saved_failure_shows_its_bug_and_the_real_code_passes_it(bug, monkeypa
     assert len(scenario.dishonest) <= scenario.committee.f
     assert judge(scenario) is None
     BUGS[bug](monkeypatch)
-    assert testbed.run(scenario.replace()).summary.properties.agreement.verdict == "violated"
+    judged = testbed.run(scenario.replace()).summary.properties
+    # That fork passes below one replica's commit head, so the replica stops following the chain.
+    broken = judged.liveness if bug == "ignore-reported-rounds" else judged.agreement
+    assert broken.verdict == "violated"
 
 
 def test_a_failure_is_found_shrunk_and_saved(tmp_path):

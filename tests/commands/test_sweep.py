@@ -1,16 +1,26 @@
 import json
+import os
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from helpers import EXAMPLES, background, read_csv, wait_for
+from helpers import background, read_csv, wait_for
 
 from testbed import BadInput
 from testbed.campaigns.paper import EXPERIMENTS, plan
 from testbed.campaigns.paper_figures import authors_points
 from testbed.campaigns.sweep import split_values
 
-SWEEP = f"sweep --engine sim --n 4 --policy rr,{EXAMPLES}/longest_wait.py --rate 1k,5k --runs 3"
+SWEEP = "sweep --engine sim --n 4 --duration 5s --policy rr,mine.py --rate 1k,5k --runs 3"
+HANGS_IF_TOLD = """
+import os, signal, testbed
+
+class Mine(testbed.Policy):
+    def leader(self, round, chain):
+        if "HANG" in os.environ:
+            signal.pause()
+        return round // 2 % chain.n
+"""
 
 
 @pytest.mark.parametrize(
@@ -55,14 +65,14 @@ def scheduler(tmp_path):
 
 
 def test_a_killed_sweep_resumes_and_dask_gives_the_same_table(cli, scheduler):
-    with background("-m", "testbed", *SWEEP.split()):
-        wait_for(lambda: len(list(Path("results/latest").glob("runs/*.json"))) >= 4)
+    Path("mine.py").write_text(HANGS_IF_TOLD)
+    with background("-m", "testbed", *SWEEP.split(), env=os.environ | {"HANG": "1"}):
+        wait_for(lambda: len(list(Path("results/latest").glob("runs/*.json"))) == 6)
     done = {path: path.stat().st_mtime_ns for path in Path("results/latest").glob("runs/*.json")}
-    assert len(done) < 12
 
     status, _, err = cli(SWEEP)
     assert status == 0
-    assert f"resuming after {len(done)}" in err
+    assert "resuming after 6" in err
     assert {path: path.stat().st_mtime_ns for path in done} == done
     rows = read_csv("results/latest/sweep.csv")
     assert len({(row["policy"], row["rate"], row["seed"]) for row in rows}) == len(rows) == 12
@@ -73,7 +83,8 @@ def test_a_killed_sweep_resumes_and_dask_gives_the_same_table(cli, scheduler):
     assert "No violation in 30" in cli(f"explore --seeds 30 --dask {scheduler}").out
 
 
-def test_a_sweep_carries_on_past_a_failed_run(cli):
+def test_a_sweep_carries_on_past_a_failed_run(cli, monkeypatch, tmp_path):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))  # or it would queue behind real sweeps
     Path("bad.py").write_text(
         "import testbed\nclass Bad(testbed.Policy):\n    def leader(self, round, chain): pass\n"
     )

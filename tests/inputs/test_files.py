@@ -37,7 +37,7 @@ def saved(tmp_path):
     "content",
     [
         *(encode(TOML) for encode in SAVED_AS.values()),
-        'N = "7"\nCrash-Every = "1m30s"\nRATE = "10k"\nfault = "5 s Partition 0, 1 | 2, 3"',
+        'format = "1"\nN = "7"\nCrash-Every = "1m30s"\nRATE = "10k"\nfault = "5 s Partition 0, 1 | 2, 3"',
     ],
 )
 def test_a_scenario_reads_the_same_however_it_was_saved(saved, content):
@@ -54,6 +54,8 @@ def test_a_scenario_reads_the_same_however_it_was_saved(saved, content):
         ("tx_size = 1\ntx-size = 2", "line 2: tx_size is given twice"),
         ("timeout = 500", "line 1: timeout: 500 needs a unit"),
         ("duration = 90s", "line 1.*straight quotes"),
+        ("n =\N{NO-BREAK SPACE}4", "line 1.*no-break space"),
+        ("# nothing", "sets no option"),
         ("[faults]\ncrashed = 1", "line 1: unknown key 'faults'"),
         ("n = [4, 7]", "line 1: n: takes a whole number"),
         ("format = 2\nnovelty = 1", "has format 2.*upgrade"),
