@@ -5,7 +5,7 @@ from typing import get_args
 
 from replica.chain import Chain, Link
 from replica.committee import Committee
-from replica.errors import PluginError, Refusal
+from replica.errors import PluginError, Refusal, source_file
 from replica.leaders import Choice, Policy
 from replica.messages import Block, ElectedBy
 from replica.protocols import Protocol
@@ -58,8 +58,9 @@ class Election:
         leader, elected_by = answer if isinstance(answer, Choice) else Choice(answer, "schedule")
         if not _is_replica(leader, chain.n) or elected_by not in get_args(ElectedBy):
             code = self._policy.leader.__code__
+            file = source_file(code.co_filename, self._policy.leader.__globals__)
             raise PluginError(
-                f"{self._name(round)} returned {answer!r} at {code.co_filename}, line "
+                f"{self._name(round)} returned {answer!r} at {file}, line "
                 f"{code.co_firstlineno}; it must return a replica id from 0 to {chain.n - 1}, or "
                 f"a Choice of one and 'reputation', 'fallback' or 'schedule'"
             )

@@ -1,5 +1,6 @@
 """A peer's fault is a `Refusal`, which is counted. The others stop the replica."""
 
+from collections.abc import Mapping
 from typing import Literal
 
 Reason = Literal[
@@ -23,6 +24,11 @@ class Refusal(Exception):
         self.reason = reason
 
 
+def source_file(code_file: str, module: Mapping[str, object]) -> str:
+    """Code that was pickled for a replica process has lost its file's name. Its module has not."""
+    return str(module.get("__file__", code_file))
+
+
 class PluginError(Exception):
     """A leader policy or a Byzantine strategy raised, or returned nonsense."""
 
@@ -32,7 +38,7 @@ class PluginError(Exception):
         place, trace = "", error.__traceback__
         while trace is not None:
             if trace.tb_frame.f_code.co_filename == file:
-                place = f" at {file}, line {trace.tb_lineno}"
+                place = f" at {source_file(file, trace.tb_frame.f_globals)}, line {trace.tb_lineno}"
             trace = trace.tb_next
         return cls(f"{culprit} raised {type(error).__name__}{place}: {error}")
 

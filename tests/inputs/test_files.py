@@ -37,7 +37,8 @@ def saved(tmp_path):
     "content",
     [
         *(encode(TOML) for encode in SAVED_AS.values()),
-        'format = "1"\nN = "7"\nCrash-Every = "1m30s"\nRATE = "10k"\nfault = "5 s Partition 0, 1 | 2, 3"',
+        'format = "1"\nN = "7"\nCrash-Every = "1m30s"\nRATE = "10k"\n'
+        'fault = "5 s Partition 0, 1 | 2, 3"',
     ],
 )
 def test_a_scenario_reads_the_same_however_it_was_saved(saved, content):
