@@ -1,7 +1,8 @@
 """The read-only view of a chain that a leader policy sees."""
 
+import math
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 
@@ -65,12 +66,20 @@ class Chain:
         ordered = sorted(candidates)
         return ordered[self._draw(round, len(ordered))]
 
-    def pick_weighted(self, weights: Sequence[int], round: int) -> int:
+    def pick_weighted(self, weights: Sequence[float] | Mapping[int, float], round: int) -> int:
         """Like `pick`, with replica i drawn in proportion to `weights[i]`."""
-        totals = list(accumulate(weights))
+        if isinstance(weights, Mapping):
+            weights = list((dict.fromkeys(range(self.n), 0) | dict(weights)).values())
+        if len(weights) != self.n or not all(0 <= weight < math.inf for weight in weights):
+            raise ValueError(f"each of the {self.n} replicas needs a finite weight of 0 or more")
+        # As whole numbers, so that the draw is exact.
+        ratios = [float(weight).as_integer_ratio() for weight in weights]
+        scale = max(denominator for _, denominator in ratios)
+        totals = list(accumulate(above * (scale // below) for above, below in ratios))
         return bisect_right(totals, self._draw(round, totals[-1]))
 
     def _draw(self, round: int, below: int) -> int:
         if below <= 0:
             raise ValueError("there is no candidate to pick")
-        return int.from_bytes(blake3(f"leader {self.seed} {round}".encode()).digest()) % below
+        hasher = blake3(f"leader {self.seed} {round}".encode())
+        return int.from_bytes(hasher.digest(max(32, below.bit_length() // 8 + 16))) % below

@@ -7,7 +7,15 @@ from itertools import islice
 from msgspec.structs import replace
 
 from replica.errors import Refusal
-from replica.messages import Batch, BatchOffer, BatchRef, Block, Span
+from replica.messages import (
+    MAX_BATCHES_IN_BLOCK,
+    MAX_SPANS_IN_BATCH,
+    Batch,
+    BatchOffer,
+    BatchRef,
+    Block,
+    Span,
+)
 from replica.notes import Equivocated, PayloadMissed, Rejected, Sealed
 from replica.step import Context
 from replica.store.base import DropBatch
@@ -83,8 +91,11 @@ class Mempool:
             return
         self._context.verifier.batch(batch)
         modelled = config.modelled_load and not batch.payload
-        if not 0 < ref.count <= ref.size_bytes <= config.batch_bytes or (
-            len(batch.payload) != ref.size_bytes and not modelled
+        if (
+            not 0 < ref.count <= ref.size_bytes <= config.batch_bytes
+            or len(batch.spans) > MAX_SPANS_IN_BATCH
+            or not all(span.count and span.tx_bytes for span in batch.spans)
+            or (len(batch.payload) != ref.size_bytes and not modelled)
         ):
             raise Refusal("bad_batch")
         if self.is_settled(ref) and ref not in self.owed:
@@ -118,8 +129,8 @@ class Mempool:
         """A block's worth. Authors take turns, so that a full block starves none of them."""
         n = len(next_batches)
         turns = deque((a % n, next_batches[a % n]) for a in range(round, round + n))
-        room_bytes, chosen = self._config.block_bytes, []
-        while turns:
+        room_bytes, chosen = self._config.block_bytes, list[BatchRef]()
+        while turns and len(chosen) < MAX_BATCHES_IN_BLOCK:
             author, sequence = turns.popleft()
             slot = self._waiting[author].get(sequence)
             if slot and slot[0].size_bytes <= room_bytes:

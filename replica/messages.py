@@ -13,6 +13,10 @@ Digest = Annotated[bytes, Meta(min_length=32, max_length=32)]
 Seconds = Annotated[float, Meta(ge=0, le=1e12)]
 ElectedBy = Literal["reputation", "fallback", "schedule"]
 
+# Far above what load needs. They keep every frame within what a transport carries.
+MAX_SPANS_IN_BATCH = 256
+MAX_BATCHES_IN_BLOCK = 32_768
+
 
 def digest_of(*fields: object) -> bytes:
     return blake3(msgpack.encode(fields)).digest()

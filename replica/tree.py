@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from replica.chain import GENESIS, Link
 from replica.config import Config
 from replica.errors import Refusal
-from replica.messages import GENESIS_CERTIFICATE, Block, Certificate
+from replica.messages import GENESIS_CERTIFICATE, MAX_BATCHES_IN_BLOCK, Block, Certificate
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -26,6 +26,7 @@ class Node:
             (certificate.digest, certificate.round) != (self.digest, link.round)
             or block.height != link.height + 1
             or block.round <= link.round
+            or len(block.batches) > MAX_BATCHES_IN_BLOCK
             or sum([ref.size_bytes for ref in block.batches]) > block_bytes
         ):
             raise Refusal("bad_block")

@@ -13,9 +13,12 @@ from testbed.analysis.summary import Summary, summarize
 from testbed.engines.processes import resources
 from testbed.engines.sim import Envelope
 from testbed.errors import BadInput
-from testbed.scenario import Scenario, quantities
+from testbed.scenario import OPTIONS, Scenario, quantities
 from testbed.scenario.faults import Action
+from testbed.scenario.option import between
 from testbed.session import Session
+
+_SPAN = between("TIME", quantities.duration, quantities.show_duration, 0.0, 1e9)
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,11 +84,13 @@ class Cluster:
         return self._session.engine.now_s
 
     def run_for(self, duration: str | float) -> None:
-        self._open.advance(self.now + quantities.duration(duration))
+        self._open.advance(self.now + _SPAN.parse(duration))
 
     def run_until(self, condition: Callable[[], object], within: str | float = "30s") -> None:
         __tracebackhide__ = True  # pytest shows the caller's line
-        within_s = quantities.duration(within)
+        if not callable(condition):
+            raise BadInput(f"run_until takes a function, such as a lambda, not {condition!r}")
+        within_s = _SPAN.parse(within)
         if not condition() and not self._open.advance(self.now + within_s, condition):
             waited = quantities.show_duration(within_s)
             raise AssertionError(f"the condition did not hold within {waited}\n{self}")
@@ -110,6 +115,8 @@ class Cluster:
 
     def partition(self, *groups: Iterable[int]) -> None:
         """The replicas that are not named form one more group."""
+        if not all(isinstance(group, Iterable) for group in groups):
+            raise BadInput("partition takes groups of replicas, as in partition([0, 1], [2, 3])")
         self.fault("partition " + "|".join(",".join(map(str, group)) for group in groups))
 
     def heal(self) -> None:
@@ -122,7 +129,7 @@ class Cluster:
 
     def delay(self, chosen: Callable[[Envelope], object], by: str | float) -> None:
         """Hold up the messages that `chosen` picks, until `heal`. Sim engine only."""
-        self._open.director.intercept(chosen, quantities.short_duration(by))
+        self._open.director.intercept(chosen, OPTIONS["delay"].parse(by))
 
     # Transactions and state
 

@@ -46,9 +46,8 @@ class Director:
             self.apply(Action("crash", (self._next_victim(),)))
         for fault in scenario.fault:
             action = fault.action
-            needs_process = action.name in ("restart", "pause", "resume") or action == Action(
-                "crash"
-            )
+            of_the_leader = action == Action("crash")
+            needs_process = of_the_leader or action.name in ("restart", "pause", "resume")
             if fault.at_s == 0 and not needs_process:
                 self._apply_scheduled(action, 0.0)
             else:
@@ -165,19 +164,19 @@ class Director:
         scenario, disruption, now_s = self._scenario, self._disruption, self._engine.now_s
         loss = scenario.loss if disruption.loss is None else disruption.loss
         cuts = disruption.cuts | self._partition
-        quorum = loss < 1 and not self._scripted and self._has_connected_quorum(cuts)
+        connected = 0 if loss == 1 or self._scripted else self._count_connected(cuts)
         disturbed = cuts or loss or disruption.slow_s or self.paused or self._scripted
         stable = not disturbed and len(self.down) <= scenario.committee.f
         down = tuple(sorted(self.down))
         self._recorder.log(
-            events.Faulted(now_s, action, self._recorder.round, down, quorum, stable, loss > 0)
+            events.Faulted(now_s, action, self._recorder.round, down, connected, stable, loss > 0)
         )
         if self._recorder.trace:
             self._recorder.trace.fault(now_s, action)
 
-    def _has_connected_quorum(self, cuts: frozenset[tuple[int, int]]) -> bool:
+    def _count_connected(self, cuts: frozenset[tuple[int, int]]) -> int:
         """Drop the worst-connected replica until the rest all reach each other."""
-        running = set(range(self._scenario.n)) - self.down - self.paused
+        running = set(range(self._scenario.n)) - self.down - self.paused - self._scenario.dishonest
         unreachable: dict[int, set[int]] = {i: set() for i in sorted(running)}
         for a, b in cuts:
             if a in running and b in running:
@@ -187,4 +186,4 @@ class Director:
             worst = max(unreachable, key=lambda i: len(unreachable[i]))
             for other in unreachable.pop(worst):
                 unreachable[other].remove(worst)
-        return len(unreachable) >= self._scenario.committee.quorum
+        return len(unreachable)

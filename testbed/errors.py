@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from pathlib import Path
 
 
 class BadInput(ValueError):
@@ -33,6 +34,17 @@ def unknown(kind: str, word: object, known: Iterable[str]) -> str:
     if close := get_close_matches(str(word).lower(), spellings, n=1):
         return f"unknown {kind} {word!r}; did you mean {spellings[close[0]]!r}?"
     return f"unknown {kind} {word!r}; it takes {', '.join(spellings.values())}"
+
+
+def not_a_run(folder: Path, missing: str) -> BadInput:
+    reason = f"it has no {missing}"
+    if not folder.is_dir():
+        reason = "there is no such folder"
+    elif (folder / "campaign.json").exists():
+        reason = "it is a sweep, which keeps only summaries"
+    elif (folder / "comparison.json").exists():
+        reason = "it is a comparison, with a folder inside for each run"
+    return BadInput(f"{folder} is not a run folder: {reason}")
 
 
 def require_format(what: object, found: object, newest: int) -> None:

@@ -42,7 +42,7 @@ class Faulted(_Event, frozen=True, tag="fault"):
     action: str
     round: int
     down: tuple[int, ...]
-    quorum: bool  # one is up and connected
+    connected: int  # honest replicas that are up and all reach each other
     stable: bool  # nothing is wrong but crashes, and at most f of those
     lossy: bool
 

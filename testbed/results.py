@@ -4,7 +4,7 @@ import os
 import re
 import time
 from contextlib import suppress
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from itertools import count
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from testbed.analysis import summary as summaries
 from testbed.analysis.history import BlockRow, History
 from testbed.analysis.load import TimelineRow, timeline
 from testbed.analysis.summary import Summary, summarize
-from testbed.errors import BadInput, require_format
+from testbed.errors import BadInput, not_a_run, require_format
 from testbed.scenario import Scenario, files
 from testbed.scenario.scenario import SavedScenario
 from testbed.tables import write_csv
@@ -28,7 +28,11 @@ SUMMARY_NAME = "summary.json"
 class Run:
     summary: Summary
     folder: Path | None
-    history: History = field(repr=False)
+    history: History
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        return f"<Run of {self.scenario}: {summary.blocks} blocks, {summary.throughput_tps} tx/s>"
 
     @property
     def scenario(self) -> Scenario:
@@ -110,7 +114,7 @@ def load(folder: str | os.PathLike[str]) -> Run:
     """Open a saved run, finished or not. No policy or strategy of its own is loaded."""
     folder = Path(folder)
     if not (folder / events.FILE_NAME).is_file():
-        raise BadInput(f"{folder} is not a run folder: it has no {events.FILE_NAME}")
+        raise not_a_run(folder, events.FILE_NAME)
     file = files.ScenarioFile(folder / files.FILE_NAME)
     with file.blamed():
         scenario = SavedScenario(**file.options)

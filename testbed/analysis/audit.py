@@ -1,5 +1,6 @@
 """Audits a run from its stores alone, trusting nothing that the replicas reported."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
@@ -13,8 +14,9 @@ from replica.store.base import CommitHead
 from replica.store.disk import DiskStore, Label, NewerFormat
 from replica.tree import Node
 from testbed.engines import assembly
-from testbed.errors import BadInput
+from testbed.errors import BadInput, not_a_run
 from testbed.scenario import files
+from testbed.scenario.scenario import SavedScenario
 
 
 class _Flaw(Exception):
@@ -26,19 +28,22 @@ class Audit:
     stores: int = 0
     blocks: int = 0  # distinct ones
     height: int = 0
+    leaders_checked: bool = True
     problems: list[str] = field(default_factory=list)
 
 
 class _Auditor:
     def __init__(self, folder: Path, label: Label) -> None:
-        text = label.scenario
-        scenario = files.ScenarioFile(folder / files.FILE_NAME, text).scenario()
+        file = files.ScenarioFile(folder / files.FILE_NAME, label.scenario)
+        scenario = SavedScenario(**file.options)
         self._config = config = assembly.make_config(scenario)
         self._verifier = Verifier(
             config.committee, SCHEMES[label.scheme](scenario.n, scenario.seed)
         )
-        policy = assembly.make_policy(scenario)
-        self._election = Election(policy, config.committee, config.protocol, config.seed)
+        self.election = None
+        with suppress(BadInput):  # a class from a notebook or a test is gone
+            policy = assembly.make_policy(scenario)
+            self.election = Election(policy, config.committee, config.protocol, config.seed)
         self.genesis = Node.genesis(scenario.n)
         # By digest and signature: stores repeat each other, and one check of a block is enough.
         self.checked: dict[tuple[bytes, bytes], Node] = {}
@@ -87,26 +92,28 @@ class _Auditor:
                 self._verifier.block(block)
                 node = self.checked[key] = parent.child(block, self._config.block_bytes)
             if committed and block.height not in self.chain:
-                self._election.check_record(block, parent.link)
                 if not self._config.protocol.is_safe(block, locked_round=0):
                     raise Refusal("unsafe")
-                if not self._may_lead(block, parent):
+                if self.election and not self._may_lead(self.election, block, parent):
                     raise Refusal("wrong_leader")
         except Refusal as refusal:
             reason = refusal.reason.replace("_", " ")
             raise _Flaw(f"the block at height {block.height} is refused: {reason}") from None
         return node
 
-    def _may_lead(self, block: Block, parent: Node) -> bool:
-        choose, claim = self._election.choose, (block.author, block.elected_by)
+    def _may_lead(self, election: Election, block: Block, parent: Node) -> bool:
+        election.check_record(block, parent.link)
         if self._config.protocol.chained:
-            return choose(block.round, parent.link) == claim
-        # Its endorsers chose on their own commit heads, which may be any decided ancestor.
-        return any(
-            choose(block.round, head, self._decided[head.round]) == claim
-            for head in chain(parent.link.ancestry(), [self.genesis.link])
-            if head.round in self._decided
-        )
+            return election.choose(block.round, parent.link) == (block.author, block.elected_by)
+        # Its endorsers chose on their own commit heads, which may be any ancestor. A replica that
+        # caught up has few decisions, and then the child's record of the endorsers stands in.
+        recorded = block.certificate.signers
+        for head in chain(parent.link.ancestry(), [self.genesis.link]):
+            endorsers = self._decided.get(head.round, recorded)
+            if election.choose(block.round, head, endorsers).leader == block.author:
+                return True
+            recorded = head.parent_endorsers
+        return False
 
     def _check_commit_rule(self, head: CommitHead, tip: Node, nodes: dict[bytes, Node]) -> None:
         proof, protocol = head.proof, self._config.protocol
@@ -126,7 +133,7 @@ def audit(folder: Path) -> Audit:
     """A Byzantine replica's store proves nothing, and is passed over."""
     paths = sorted(folder.glob("replicas/*/data.mdb"), key=lambda p: (len(p.parent.name), p))
     if not paths:
-        raise BadInput(f"{folder} is not a run folder: it has no replicas/*/data.mdb")
+        raise not_a_run(folder, "replicas/*/data.mdb")
     result, auditor, first = Audit(), None, None
     sound = [path.parent for path in paths]
     for pass_ in ("decisions", "chains"):
@@ -152,4 +159,5 @@ def audit(folder: Path) -> Audit:
                 sound.remove(path)
     if auditor is not None:
         result.blocks, result.height = len(auditor.checked), len(auditor.chain)
+        result.leaders_checked = auditor.election is not None
     return result

@@ -97,22 +97,44 @@ class History:
     @cached_property
     def states(self) -> list[tuple[events.Faulted, float]]:
         """Each state that the faults left the cluster in, and when it ended."""
-        start = events.Faulted(0.0, "start", 0, (), quorum=True, stable=True, lossy=False)
+        honest = self.scenario.n - len(self.scenario.dishonest)
+        start = events.Faulted(0.0, "start", 0, (), honest, stable=True, lossy=False)
         states = [start, *self.faults]
         ends_s = [state.at_s for state in states[1:]] + [self.end_s]
         return [pair for pair in zip(states, ends_s, strict=True) if pair[1] > pair[0].at_s]
 
     @cached_property
+    def last_settled_round(self) -> int:
+        """The last block's round, or a later one that a stall has left behind."""
+        left_behind = [timeout.round - self.protocol.depth for timeout in self.timeouts]
+        return max([0, *left_behind, *(block.round for block in self.blocks[-1:])])
+
+    @cached_property
+    def stalled_s(self) -> float:
+        """The time from the last commit to the end, if that is too long for a pause between two."""
+        silent_s = self.end_s - max((block.committed_at_s for block in self.blocks), default=0)
+        return silent_s if silent_s > 5 * self.scenario.timeout else 0.0
+
+    @cached_property
+    def quorum_periods(self) -> list[tuple[float, float]]:
+        """When a quorum of honest replicas was up and connected."""
+        periods: list[tuple[float, float]] = []
+        for state, until_s in self.states:
+            if state.connected >= self.scenario.committee.quorum:
+                joined = periods and periods[-1][1] == state.at_s
+                periods.append((periods.pop()[0] if joined else state.at_s, until_s))
+        return periods
+
+    @cached_property
     def unstable_rounds(self) -> frozenset[int]:
         """From the blocks that a disruption catches uncommitted to the first one after it."""
         rounds = [block.round for block in self.blocks]
-        last_round = rounds[-1] if rounds else 0
         unstable: set[int] = set()
         states = [state for state, _ in self.states]
         for state, after in zip_longest(states, states[1:]):
             if not state.stable:
                 index = bisect_right(rounds, after.round) if after else len(rounds)
-                until = rounds[index] if index < len(rounds) else last_round
+                until = rounds[index] if index < len(rounds) else self.last_settled_round
                 unstable.update(range(state.round - self.protocol.depth, until + 1))
         return frozenset(unstable)
 

@@ -43,10 +43,11 @@ class Epoch(Struct):
     skipped: int
     bound: int
     relapses: int  # skipped rounds under a crashed leader, after the recovery; the bound is 0
+    stalled: int  # rounds under a crashed leader since the run's last block, so not yet skipped
 
     @property
     def holds(self) -> bool:
-        return self.skipped <= self.bound and not self.relapses
+        return self.skipped + self.stalled <= self.bound and not self.relapses
 
 
 class LeaderUtilization(Property, frozen=True):
@@ -98,43 +99,39 @@ def _liveness_bound_s(history: History) -> float:
     return round((protocol.patience(faulty) + 1) * round_s + 4 * hops_to_commit * hop_s, 1)
 
 
-def quorum_periods(history: History) -> list[tuple[float, float]]:
-    periods: list[tuple[float, float]] = []
-    for state, until_s in history.states:
-        if state.quorum:
-            joined = periods and periods[-1][1] == state.at_s
-            periods.append((periods.pop()[0] if joined else state.at_s, until_s))
-    return periods
-
-
 def _is_excused(history: History, gap: tuple[float, float], bound_s: float) -> bool:
-    """Nothing is promised while messages are lost, and a timeout that has grown slows recovery."""
-    from_s, until_s = gap
-    states = [state for state, end_s in history.states if state.at_s < until_s and end_s > from_s]
-    if any(state.lossy for state in states):
-        return True
-    before = [block.round for block in history.blocks if block.committed_at_s <= from_s]
-    commitless = states[0].round - max(before, default=0)
-    doublings = commitless - history.protocol.patience(history.scenario.committee.f)
-    return doublings > 0 and until_s - from_s <= bound_s * 2 ** min(doublings, 20)
+    """Nothing is promised under loss or over f faults, and a grown timeout slows the recovery."""
+    (from_s, until_s), committee = gap, history.scenario.committee
+    round_then = None
+    for state, end_s in history.states:
+        if state.at_s < until_s and end_s > from_s:
+            if state.lossy or committee.n - state.connected > committee.f:
+                from_s, round_then = end_s, None
+            elif round_then is None:
+                round_then = state.round
+    before = [block.round for block in history.blocks if block.committed_at_s <= gap[0]]
+    doublings = (round_then or 0) - max(before, default=0) - history.protocol.patience(committee.f)
+    return until_s - from_s <= bound_s * (1 << min(max(doublings, 0), 20))
 
 
 def liveness(history: History) -> Liveness:
     bound_s = _liveness_bound_s(history)
     commits_s = sorted(block.committed_at_s for block in history.blocks)
     gaps: list[tuple[float, float]] = []
-    for from_s, until_s in quorum_periods(history):
+    for from_s, until_s in history.quorum_periods:
         inside = commits_s[bisect_left(commits_s, from_s) : bisect_right(commits_s, until_s)]
         gaps += pairwise([from_s, *inside, until_s])
     if not gaps:
-        return Liveness("not_applicable", "no quorum was ever up and connected", None, bound_s)
+        return Liveness(
+            "not_applicable", "no honest quorum was ever up and connected", None, bound_s
+        )
     longest_s = round(max(later - earlier for earlier, later in gaps), 3)
     detail = f"longest gap between commits {longest_s:.1f} s, bound {bound_s:.1f} s"
     too_long = [gap for gap in gaps if gap[1] - gap[0] > bound_s]
     if not all(_is_excused(history, gap, bound_s) for gap in too_long):
         return Liveness("violated", detail, longest_s, bound_s)
     if too_long:
-        detail += ", but under message loss or the back-off that followed it"
+        detail += ", but under message loss, over f faults, or the back-off that followed"
     elif not commits_s:
         detail = f"no commits, but a quorum was up for only {longest_s:.1f} s"
     else:
@@ -150,7 +147,7 @@ def chain_quality(history: History) -> ChainQuality:
     dishonest = scenario.dishonest
     honest_rounds = {block.round for block in blocks if block.author not in dishonest}
     longest = stretch = 0
-    for round_ in range(1, blocks[-1].round + 1):
+    for round_ in range(1, history.last_settled_round + 1):
         excused = round_ in honest_rounds or round_ in history.unstable_rounds
         stretch = 0 if excused else stretch + 1
         longest = max(longest, stretch)
@@ -189,7 +186,7 @@ def _epochs(history: History) -> list[Epoch]:
     for (state, down), after in zip(begun, [*begun[1:], None], strict=False):
         bound = _skip_bound(history, down, after[0].round - state.round if after else None)
         cause = state.action if state.at_s else "start"
-        epochs.append(Epoch(round(state.at_s, 3), cause, len(state.down), 0, bound, 0))
+        epochs.append(Epoch(round(state.at_s, 3), cause, len(state.down), 0, bound, 0, 0))
     starts_s = [state.at_s for state, _ in begun]
     troubled = sorted(
         {0, *(s.round for s in history.skipped), *(t.round for t in history.timeouts)}
@@ -205,6 +202,12 @@ def _epochs(history: History) -> list[Epoch]:
                 recovered.add(index)
             epochs[index].skipped += 1
             epochs[index].relapses += index in recovered and skipped.leader in state.down
+    for timeout in history.timeouts:
+        index = bisect_right(starts_s, timeout.at_s) - 1
+        if index >= 0 and history.blocks and timeout.round > history.blocks[-1].round:
+            state = next(s for s, _ in reversed(history.states) if s.at_s <= timeout.at_s)
+            certain = state.stable and timeout.round > state.round and timeout.leader in state.down
+            epochs[index].stalled += certain
     return epochs
 
 
@@ -228,14 +231,17 @@ def leader_utilization(history: History) -> LeaderUtilization:
     ):
         if excused:
             return LeaderUtilization("not_applicable", reason, skipped, [])
-    if not skipped:
-        return LeaderUtilization(
-            "holds", "no round skipped while the network was stable", 0, epochs
-        )
-    worst = max(epochs, key=lambda e: (e.skipped > e.bound, not e.holds, e.skipped))
-    detail = f"{worst.skipped} rounds skipped after '{worst.cause}' at {round(worst.at_s, 1):g} s"
-    if worst.skipped <= worst.bound and worst.relapses:
-        detail += ", and a crashed replica was chosen again after commits had resumed"
-    else:
-        detail += f", bound {worst.bound}"
-    return LeaderUtilization(_verdict(worst.holds), detail, skipped, epochs)
+    worst = max(epochs, key=lambda epoch: (not epoch.holds, epoch.skipped + epoch.stalled))
+    return LeaderUtilization(_verdict(worst.holds), _describe(worst), skipped, epochs)
+
+
+def _describe(epoch: Epoch) -> str:
+    lost = epoch.skipped + epoch.stalled
+    if not lost:
+        return "no round skipped while the network was stable"
+    text = f"{epoch.skipped} rounds skipped after '{epoch.cause}' at {round(epoch.at_s, 1):g} s"
+    if epoch.stalled:
+        text += f" and {epoch.stalled} more lost since the last block"
+    if lost <= epoch.bound and epoch.relapses:
+        return f"{text}, and a crashed replica was chosen again after commits had resumed"
+    return f"{text}, bound {epoch.bound}"

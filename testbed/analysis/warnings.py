@@ -6,7 +6,7 @@ from statistics import fmean
 from testbed import events
 from testbed.analysis.history import History
 from testbed.analysis.load import Latency, Transactions
-from testbed.analysis.properties import one_way_delays_s, quorum_periods
+from testbed.analysis.properties import one_way_delays_s
 
 SATURATED_LATE_P99_MS = 50.0
 SATURATED_CPU_SHARE = 0.9
@@ -41,7 +41,7 @@ def warnings(history: History, counts: Transactions, latency: Latency | None) ->
 def _of_the_ending(history: History) -> Iterator[str]:
     if history.ended.outcome != "finished":
         cause = history.ended.error or "it was interrupted"
-        yield f"The run ended early, at {history.end_s:.1f} s: {cause}"
+        yield f"The run ended early, at {history.end_s:.1f} s: {cause}."
 
 
 def _of_the_host(history: History) -> Iterator[str]:
@@ -66,25 +66,32 @@ def _longest_run_of_live_leaders(history: History) -> int:
 def _of_progress(history: History) -> Iterator[str]:
     scenario, blocks = history.scenario, history.blocks
     too_few_in_a_row = _longest_run_of_live_leaders(history) < 4 <= history.protocol.depth
-    silent_s = history.end_s - max((block.committed_at_s for block in blocks), default=0)
-    if not blocks or silent_s > 5 * scenario.timeout:
-        if not history.states or (not history.timeouts and silent_s < 5 * scenario.timeout):
+    stalled_s, quorum = history.stalled_s, scenario.committee.quorum
+    no_quorum_s = history.end_s - sum(until_s - at_s for at_s, until_s in history.quorum_periods)
+    if not blocks and history.ended.outcome == "failed":
+        return
+    if blocks and no_quorum_s > 0.05:
+        yield f"For {no_quorum_s:.1f} s of the run, no honest quorum was up and connected."
+    if not blocks or stalled_s:
+        if history.states and history.states[-1][0].connected < quorum:
+            reason = f"no quorum of {quorum} honest replicas was up and connected"
+        elif not history.timeouts and not stalled_s:
             reason = "the run was too short"
-        elif not quorum_periods(history) or not history.states[-1][0].quorum:
-            reason = f"no quorum of {scenario.committee.quorum} replicas was up and connected"
         elif too_few_in_a_row:
             reason = (
                 "three-chain with votes to the next leader needs four live leaders in a row, and "
                 "the crashes leave no such four; use --votes all"
             )
         else:
-            reason = "rounds timed out, because their leaders were faulty or the timeout too short"
-        yield f"No commits{f' in the last {silent_s:.0f} s' if blocks else ''}: {reason}."
+            reason = (
+                "rounds timed out: their leaders were faulty or cut off, or the timeout too short"
+            )
+        yield f"No commits{f' in the last {stalled_s:.0f} s' if blocks else ''}: {reason}."
     if history.timeouts and not history.faults and not scenario.dishonest:
-        yield (
-            f"{len(history.timeouts)} rounds timed out with no fault: the timeout is too short for "
-            "this network or load, or the replicas disagree on their leaders."
-        )
+        cause = "the timeout is too short for this network or load, or the policy too slow"
+        if events.only(events.Disputed, history.events):
+            cause = f"replicas disagreed on leaders. Either the policy is not pure, or {cause}"
+        yield f"{len(history.timeouts)} rounds timed out with no fault: {cause}."
 
 
 def _of_faults(history: History) -> Iterator[str]:
@@ -98,6 +105,10 @@ def _of_faults(history: History) -> Iterator[str]:
             f"{faulty} replicas were faulty at once, more than f = {f}. Agreement is still "
             "guaranteed, but progress is not until enough of them return."
         )
+    if scenario.crash_every is not None and scenario.crash_every >= scenario.duration:
+        yield "--crash-every crashed nothing: the run ends before its first crash."
+    for late in (fault for fault in scenario.fault if fault.at_s >= scenario.duration):
+        yield f"'{late}' did nothing: the run ends at that moment."
     for ignored in events.only(events.Ignored, history.events)[:10]:
         yield f"'{ignored.action}' at {ignored.at_s:.1f} s did nothing: {ignored.reason}."
     if evidence := events.only(events.Equivocation, history.events):
@@ -116,11 +127,14 @@ def _of_load(history: History, counts: Transactions, latency: Latency | None) ->
             f"Overload: {counts.rejected / counts.offered:.1%} of transactions were rejected by "
             "full mempools, and have no part in the latency."
         )
-    if latency is not None:
-        # By Little's law, this many are on their way when the system keeps up.
-        usual = counts.committed / history.end_s * latency.mean / 1000
-        if counts.pending > max(2 * usual, 0.05 * counts.offered):
-            yield (
-                f"Latency looks better than it was: {counts.pending / counts.offered:.0%} of "
-                "transactions were still waiting at the end, and only committed ones count."
-            )
+    # By Little's law, this many are on their way when the system keeps up.
+    usual = sum(
+        span.count * (at_s - span.first_due_s - span.gap_s * (span.count - 1) / 2)
+        for at_s, span in history.committed_spans
+    ) / (history.end_s or 1)
+    if counts.committed and counts.pending > max(2 * usual, 0.05 * counts.offered):
+        yield (
+            f"Latency {'looks better than it was' if latency else 'is unknown'}: "
+            f"{counts.pending / counts.offered:.0%} of transactions were still waiting at the end, "
+            "and only committed ones count."
+        )

@@ -1,6 +1,7 @@
 """Runs a list of scenarios, saving each result as it comes, so that it can resume."""
 
 import os
+import re
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -61,7 +62,9 @@ def run_one(bundle: dict[str, bytes]) -> bytes:
     if run.summary.outcome == "interrupted":
         raise KeyboardInterrupt
     faults = [(fault.at_s, fault.action) for fault in run.history.faults]
-    outcome = Outcome(run.summary, run.summary.error, timeline(run.history, BUCKET_S), faults)
+    # The error would name the job's temporary copy of the user's file.
+    failure = run.summary.error and re.sub(r"\S*testbed-\w+[/\\]", "", run.summary.error)
+    outcome = Outcome(run.summary, failure, timeline(run.history, BUCKET_S), faults)
     return msgspec.json.encode(outcome)
 
 
@@ -110,7 +113,8 @@ class Campaign:
             return None
         if found.plan != self._plan:
             raise BadInput(
-                f"{out} holds other runs; resume it with the options it began with", "out"
+                f"{out} holds other runs: an option differs, or a file that they use has changed",
+                "out",
             )
         if _is_in_use(found):
             raise BadInput(f"process {found.owner[0]} is still at work in {out}", "out")

@@ -106,10 +106,11 @@ def _draw(path: Path, scenarios: Sequence[Scenario], summaries: Sequence[Summary
     varying = [k for k in OPTIONS if k != "seed" and len({str(g.get(k)) for g in given}) > 1]
     numeric = [k for k in varying if isinstance(getattr(scenarios[0], k), int | float)]
     along = "rate" if "rate" in varying else next(iter(numeric), "rate")
+    names = plugins.distinct_names([plugins.show(each.policy) for each in scenarios])
     curves: dict[str, dict[float, list[Summary]]] = {}
     for scenario, options, summary in zip(scenarios, given, summaries, strict=True):
         others = [f"{k}={options.get(k)}" for k in varying if k not in (along, "policy")]
-        name = " ".join([plugins.short_name(scenario.policy), *others])
+        name = " ".join([names[plugins.show(scenario.policy)], *others])
         if summary:
             curves.setdefault(name, {}).setdefault(getattr(scenario, along), []).append(summary)
     with style.figure(path, 4.2 + 0.06 * len(curves)) as figure:

@@ -17,7 +17,7 @@ from testbed.cli.options import (
     whole_number,
     with_scenario_options,
 )
-from testbed.cli.terminal import say, show, show_table
+from testbed.cli.terminal import aside, say, show, show_table
 from testbed.errors import BadInput, unknown
 from testbed.scenario import OPTIONS, Scenario, files
 
@@ -34,18 +34,21 @@ def _run_campaign(
 
     campaign = Campaign(scenarios, out, label)
     done = len(campaign.outcomes)
-    say(f"{len(scenarios):,} runs in {campaign.folder}" + f"; resuming after {done:,}" * bool(done))
+    say(
+        f"{label}: {len(scenarios):,} to run, in {campaign.folder}"
+        + f"; resuming after {done:,}" * bool(done)
+    )
     try:
-        with Meter(label, len(scenarios), done) as meter:
+        with Meter(label, len(scenarios), done) as meter, aside():
             outcomes = campaign.run(Pool(dask), meter.count)
     except KeyboardInterrupt:
         say(f"Interrupted after {len(campaign.outcomes):,} runs. The same command resumes.")
         raise
     failed = [outcome.error for outcome in outcomes if outcome.error]
     if failed:
-        say(f"warning: {len(failed)} runs failed. The first: {failed[0]}")
+        say(f"warning: {len(failed)} of the runs failed. The first: {failed[0]}")
     if saturated := sum(bool(each.summary and each.summary.host.saturated) for each in outcomes):
-        say(f"warning: in {saturated} runs the host was saturated, and so set the result.")
+        say(f"warning: in {saturated} of the runs the host was saturated, and so set the result.")
     return campaign.folder, outcomes
 
 
@@ -76,7 +79,9 @@ def sweep(
     from testbed.campaigns.sweep import expand, split_values, write_sweep
     from testbed.results import to_json
 
-    options = {k: split_values(k, v) if isinstance(v, str) else v for k, v in options.items()}
+    for name, texts in options.items():
+        if isinstance(texts, list) and OPTIONS[name].kind.shape == "value":
+            options[name] = [value for text in texts for value in split_values(name, text)]
     with requested(file, runs=runs, out=out, json=json, **options) as request:
         scenarios = expand(request.options, request.runs)
     folder, outcomes = _run_campaign(scenarios, request.out, "sweep", dask)

@@ -1,7 +1,7 @@
 """Gives a command every option of a scenario, from the one place where they are declared."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,13 +9,13 @@ from typing import Annotated, Any
 
 import typer
 
+from testbed.cli.terminal import aside, say
 from testbed.errors import BadInput, about
 from testbed.scenario import OPTIONS, quantities
 from testbed.scenario.files import COMMAND_KEYS, ScenarioFile
 from testbed.scenario.option import FLAG, between
 
 MAX_REPEATS = 1000
-_TYPES = {"value": str | None, "flag": bool | None, "list": list[str] | None}
 _PANELS = {"n": "Replicas", "network": "Network and timing", "rate": "Load", "duration": "Run"}
 _PANELS |= {"crashed": "Faults"}  # each by its first option
 _NO_VALUE = " "  # or Typer shows <bool>, as if a flag took one
@@ -45,7 +45,7 @@ Command = Callable[..., int]
 
 
 def with_scenario_options(*, without: tuple[str, ...] = ()) -> Callable[[Command], Command]:
-    """They come as text in `**options`, or as None if not given."""
+    """They come in `**options`: each text that was given, a flag's True, or None."""
 
     def decorate(command: Command) -> Command:
         signature = inspect.signature(command)
@@ -55,7 +55,7 @@ def with_scenario_options(*, without: tuple[str, ...] = ()) -> Callable[[Command
             panel = _PANELS.get(name, panel)
             if name in without or not option.help:
                 continue
-            kind = _TYPES[option.kind.shape]
+            kind = bool | None if option.kind.shape == "flag" else list[str] | None
             choices = "|" in option.kind.metavar
             default = f" [dim]Default: {option.shown_default}.[/]" if option.shown_default else ""
             declared = typer.Option(
@@ -82,6 +82,17 @@ def whole_number(name: str, value: object, least: int, most: int) -> int:
         return between("N", quantities.count, int, least, most).parse(value)
 
 
+def last_of_each(options: Mapping[str, object]) -> dict[str, object]:
+    """For the commands that take one value of an option."""
+    chosen = dict(options)
+    for name, texts in options.items():
+        if isinstance(texts, list) and texts and OPTIONS[name].kind.shape == "value":
+            chosen[name] = texts[-1]
+            if len(set(texts)) > 1:
+                say(f"note: --{name.replace('_', '-')} is repeated, and the last one counts")
+    return chosen
+
+
 @dataclass(frozen=True)
 class Request:
     options: dict[str, Any]
@@ -95,7 +106,7 @@ def requested(path: Path | None, **given: object) -> Iterator[Request]:
     """The command line over the file. Bad input inside is traced to its line in the file."""
     given = {name: value for name, value in given.items() if value not in (None, False, [])}
     file = ScenarioFile(path) if path else None
-    with file.blamed(given) if file else nullcontext():
+    with aside(), file.blamed(given) if file else nullcontext():
         options = (file.options if file else {}) | given
         runs, out, json = (options.pop(key, None) for key in COMMAND_KEYS)
         if not isinstance(out, str | Path | None):

@@ -8,8 +8,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from testbed.cli.options import File, Json, Out, Runs, requested, with_scenario_options
-from testbed.cli.terminal import say, show, show_table
+from testbed.cli.options import (
+    File,
+    Json,
+    Out,
+    Runs,
+    last_of_each,
+    requested,
+    with_scenario_options,
+)
+from testbed.cli.terminal import aside, say, show, show_table
 from testbed.errors import BadInput
 from testbed.scenario import Scenario, plugins, quantities
 from testbed.scenario.scenario import FAULT_OPTIONS
@@ -24,7 +32,7 @@ MAX_POLICIES = 12
 @with_scenario_options()
 def run(file: File = None, out: Out = None, json: Json = False, **options: object) -> int:
     """Run one scenario, and write its figures, its report and its stores."""
-    with requested(file, out=out, json=json, **options) as request:
+    with requested(file, out=out, json=json, **last_of_each(options)) as request:
         if request.runs > 1:
             raise BadInput("is for compare and sweep", "runs")
         scenario = Scenario(**request.options)
@@ -53,18 +61,24 @@ def compare(
 ) -> int:
     """Run policies against the same faults, and set them side by side.
 
-    With no fault option, f replicas crash, evenly spaced. --crashed 0 turns that off.
+    With no option of the Faults group, f replicas crash, evenly spaced. --crashed 0 turns that off.
     """
     paths = [Path(each) for each in policies if each.lower().endswith(".toml")]
     policies = [each for each in policies if not each.lower().endswith(".toml")]
     if len(paths) > 1 or not 0 < len(policies) <= MAX_POLICIES:
         raise BadInput(f"compare takes 1 to {MAX_POLICIES} policies and at most one scenario file")
+    if listed := next((each for each in policies if "," in each and "=" not in each), None):
+        raise BadInput(
+            f"compare takes its policies with spaces between: {listed.replace(',', ' ')}"
+        )
+    options = last_of_each(options)
     with requested(next(iter(paths), None), runs=runs, out=out, json=json, **options) as request:
         chosen = request.options | {"policy": None}
         crashes = {} if chosen.keys() & FAULT_OPTIONS else _even_crashes(chosen)
         base = Scenario(**chosen | crashes)
     try:
-        scenarios = [base.replace(policy=policy) for policy in policies]
+        with aside():
+            scenarios = [base.replace(policy=policy) for policy in policies]
     except BadInput as error:
         raise BadInput(error.problem) from None
     if len(set(scenarios)) < len(scenarios):
@@ -111,7 +125,7 @@ def _execute(scenario: Scenario, folder: Path, title: str) -> "Run":
     from testbed.cli.progress import RunMeter
     from testbed.runner import execute
 
-    with RunMeter(title, scenario.duration) as meter:
+    with RunMeter(title, scenario.duration) as meter, aside():
         return execute(scenario, folder, meter.watch)
 
 
@@ -129,7 +143,9 @@ def _execute_all(
         if its_folder.exists():
             its_folder = folder / f"{its_folder.name}-{len(finished)}"
         its_folder.mkdir()
-        finished.append(_execute(scenario.replace(seed=seed), its_folder, title))
+        with aside():
+            seeded = scenario.replace(seed=seed)
+        finished.append(_execute(seeded, its_folder, title))
         if finished[-1].summary.outcome != "finished":
             break
     return finished
@@ -150,6 +166,8 @@ def present(runs: Sequence["Run"], folder: Path, json: str | None = None) -> Non
         print(json, end="")
     for warning in comparison.warnings():
         say(f"warning: {warning}")
+    for error in filter(None, (each.summary.error for each in runs)):
+        say(f"error: {error}")
     from testbed.report.page import write_report
 
     (show if json is None else say)(f"Report: {write_report(runs, folder)}")

@@ -54,4 +54,6 @@ def check(
             f"{folder}: {'FAILED' if result.problems else 'ok'}: {result.stores} honest stores, "
             f"{result.blocks:,} blocks, {result.height:,} of them committed"
         )
+        if not result.leaders_checked:
+            show(f"{folder}: the right to lead was NOT checked: the run's policy cannot be loaded")
     return 0 if sound else 1

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, redirect_stdout
 
 from rich import box
 from rich.console import Console
@@ -16,6 +17,11 @@ _PIPE_WIDTH = 200
 def say(text: str) -> None:
     """One line on standard error, which leaves standard output to the results."""
     print(printable(text), file=sys.stderr, flush=True)
+
+
+def aside() -> AbstractContextManager[object]:
+    """While users' code runs: what it prints must not get among the results."""
+    return redirect_stdout(sys.stderr)
 
 
 def show(text: str = "") -> None:

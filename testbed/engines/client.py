@@ -5,7 +5,7 @@ from array import array
 from collections import deque
 from random import Random
 
-from replica.messages import Span
+from replica.messages import MAX_SPANS_IN_BATCH, Span
 from testbed.scenario import Scenario
 
 
@@ -81,8 +81,12 @@ class Client:
         return memoryview(self._buffer)[:size_bytes]
 
     def _cut_submitted(self) -> tuple[list[Span], memoryview]:
-        spans, payload = [], bytearray()
-        while self._submitted and len(payload) + len(self._submitted[0][1]) <= self._batch_bytes:
+        spans, payload = list[Span](), bytearray()
+        while (
+            self._submitted
+            and len(spans) < MAX_SPANS_IN_BATCH
+            and len(payload) + len(self._submitted[0][1]) <= self._batch_bytes
+        ):
             due_s, transaction = self._submitted.popleft()
             spans.append(Span(1, len(transaction), due_s, 0.0))
             payload += transaction

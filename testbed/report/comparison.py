@@ -1,7 +1,7 @@
 """Runs side by side, in words and as a table, for the terminal and the page alike."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from testbed.results import Run
 from testbed.scenario import OPTIONS, files, plugins
 from testbed.scenario.scenario import FAULT_OPTIONS
 
+_LONGEST_NAME = 60  # past it, runs are named by their folders
 PROPERTIES = {
     "agreement": "Agreement",
     "liveness": "Liveness",
@@ -52,6 +53,21 @@ class Group:
 
     name: str
     runs: list[Run]
+    unfinished: list[Run]  # left out of the figures
+
+    @classmethod
+    def of(cls, name: str, runs: list[Run]) -> "Group":
+        # A simulation repeated with its seed is the same run, and no second sample.
+        runs = list(
+            {r.scenario.seed if r.summary.engine == "sim" else id(r): r for r in runs}.values()
+        )
+        unfinished = [run for run in runs if run.summary.outcome != "finished"]
+        finished = [run for run in runs if run.summary.outcome == "finished"]
+        return cls(name, finished, unfinished) if finished else cls(name, runs, [])
+
+    @property
+    def seeds(self) -> list[int]:
+        return [run.scenario.seed for run in self.runs]
 
     @property
     def first(self) -> Run:
@@ -69,14 +85,20 @@ class Group:
         text += f" ± {deviation:,.{decimals}f}" if deviation is not None else ""
         return text + (f" (in {len(values)} runs)" if len(values) < len(self.runs) else "")
 
+    def _judged(self, name: str) -> list[Property]:
+        """A violation counts even in a run that ended early."""
+        early = [getattr(run.summary.properties, name) for run in self.unfinished]
+        whole = [getattr(run.summary.properties, name) for run in self.runs]
+        return whole + [each for each in early if each.verdict == "violated"]
+
     def worst(self, name: str) -> Property:
-        judged: list[Property] = [getattr(run.summary.properties, name) for run in self.runs]
+        judged = self._judged(name)
         return min(judged, key=lambda p: ("violated", "holds", "not_applicable").index(p.verdict))
 
     def verdict(self, name: str) -> str:
-        verdict = self.worst(name).verdict
-        count = sum(getattr(run.summary.properties, name).verdict == verdict for run in self.runs)
-        some = f" in {count} of {len(self.runs)}" if count < len(self.runs) else ""
+        verdict, judged = self.worst(name).verdict, self._judged(name)
+        count = sum(each.verdict == verdict for each in judged)
+        some = f" in {count} of {len(judged)}" if count < len(judged) else ""
         return verdict.replace("_", " ") + some
 
 
@@ -93,9 +115,17 @@ class Comparison:
         self._policy_names = plugins.distinct_names([each["policy"] for each in options])
         names = [self._name(run) for run in runs]
         self.groups = [
-            Group(name, [run for run, its in zip(runs, names, strict=True) if its == name])
+            Group.of(name, [run for run, its in zip(runs, names, strict=True) if its == name])
             for name in dict.fromkeys(names)
         ]
+        folders = [group.first.folder and group.first.folder.name for group in self.groups]
+        if (
+            max(map(len, names)) > _LONGEST_NAME
+            and len({*filter(None, folders)}) == len(folders) > 1
+        ):
+            self.groups = [
+                replace(g, name=str(f)) for f, g in zip(folders, self.groups, strict=True)
+            ]
 
     def _name(self, run: Run) -> str:
         options = run.summary.scenario
@@ -107,8 +137,7 @@ class Comparison:
         values, baselines = group.values(measure), baseline.values(measure)
         if len(values) < len(group.runs) or len(baselines) < len(baseline.runs):
             return None
-        seeds = [[run.scenario.seed for run in each.runs] for each in (group, baseline)]
-        if seeds[0] == seeds[1]:
+        if group.seeds == baseline.seeds:
             return paired_ratio(values, baselines)
         return paired_ratio([spread(values).mean], [spread(baselines).mean])
 
@@ -140,12 +169,13 @@ class Comparison:
         rounds = (
             "no rounds" if not skipped else f"{round(skipped, 1):,g} round{'s' * (skipped != 1)}"
         )
-        if not (medians := group.values(MEDIAN)):
-            return f"{group.name} committed only empty blocks and skipped {rounds}"
-        return (
-            f"{group.name} committed {throughput:,.0f} tx/s at a median latency of "
-            f"{spread(medians).mean:,.0f} ms and skipped {rounds}"
-        )
+        loaded = any(run.summary.transactions.committed for run in group.runs)
+        text = f"{throughput:,.0f} tx/s" if loaded else "only empty blocks"
+        if medians := group.values(MEDIAN):
+            text += f" at a median latency of {spread(medians).mean:,.0f} ms"
+        text = f"{group.name} committed {text} and skipped {rounds}"
+        stalled_s = min(run.history.stalled_s for run in group.runs)
+        return text + f", then nothing in the last {stalled_s:.0f} s" * bool(stalled_s)
 
     def setting(self) -> str:
         first = self.groups[0]
@@ -159,7 +189,10 @@ class Comparison:
             "engine": f"{summary.engine} engine",
         }
         text = ", ".join(part for name, part in parts.items() if name not in self._differing)
-        if len(first.runs) > 1:
+        if any(group.seeds != first.seeds for group in self.groups):
+            counts = ", ".join(str(len(group.runs)) for group in self.groups)
+            text += f"; runs: {counts}. Their seeds do not pair, so ratios are of the means"
+        elif len(first.runs) > 1:
             text += f"; mean ± standard deviation of {len(first.runs)} runs"
             text += ", ratios with 95% confidence intervals" if len(self.groups) > 1 else ""
         return text
@@ -172,13 +205,17 @@ class Comparison:
             for group in self.groups
             for run in group.runs
             for text in run.summary.warnings
+        ] + [
+            f"{group.name}, seed {run.scenario.seed} ended early, and is left out of the figures."
+            for group in self.groups
+            for run in group.unfinished
         ]
 
     def commands(self) -> list[str]:
         """What repeats these runs."""
         first = self.groups[0]
         seeds = list(range(first.first.scenario.seed, first.first.scenario.seed + len(first.runs)))
-        alike = all([run.scenario.seed for run in group.runs] == seeds for group in self.groups)
+        alike = all(group.seeds == seeds for group in self.groups)
         runs = [run for group in self.groups for run in group.runs]
         if len(runs) == 1 or not alike or set(self._differing) - {"policy"}:
             return [files.command_line(files.essential_options(r.scenario), "run") for r in runs]

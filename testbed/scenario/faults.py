@@ -37,7 +37,9 @@ class Action:
             return cls(name, (int(rest),))
         if (name, rest) in (("crash", "leader"), ("heal", "")):
             return cls(name)
-        if name == "partition" and re.fullmatch(rf"{_ID}(( ?[,|] ?| ){_ID})*", rest):
+        # Without a bar, a space could as well part two groups as two replicas.
+        between = r"( ?[,|] ?| )" if "|" in rest else " ?, ?"
+        if name == "partition" and re.fullmatch(rf"{_ID}({between}{_ID})*", rest):
             groups = tuple(tuple(map(int, re.findall(_ID, group))) for group in rest.split("|"))
             members = sum(groups, ())
             if len(set(members)) != len(members):

@@ -80,7 +80,10 @@ class Family(Generic[T]):
         if isinstance(value, type):
             return value
         if not isinstance(value, str):
-            raise BadInput(f"takes a name or a class, not {value!r}")
+            raise BadInput(
+                f"takes a name or a class, not {value!r}; give options as in "
+                "'module:Class:name=value', or as the defaults of a subclass"
+            )
         value = value.strip()
         if file := file_of(value):
             return moved(value, (folder / file.expanduser()).resolve())
@@ -127,10 +130,11 @@ class Family(Generic[T]):
         if is_file and not Path(source).is_file():
             raise BadInput(f"there is no file {source}")
         try:
+            folder = str(Path(source).parent if is_file else Path.cwd())
+            if folder not in sys.path:  # so that it can import what lies beside it
+                sys.path.append(folder)
             if is_file:
                 return _run_source(Path(source), Path(source).read_bytes())
-            if str(Path.cwd()) not in sys.path:
-                sys.path.append(str(Path.cwd()))
             return importlib.import_module(source)
         except (Exception, SystemExit) as error:
             raise BadInput(

@@ -10,7 +10,7 @@ from replica.keys import Tags
 from replica.signing import Signer
 from replica.store.base import DropBlock
 from replica.store.disk import DiskStore
-from testbed import Scenario
+from testbed import Policy, Scenario
 from testbed.runner import execute
 
 
@@ -107,3 +107,22 @@ def test_a_store_from_another_run_is_caught(cli, no_figures):
         simulate(f"run{seed}", n=4, seed=seed, duration=1)
     shutil.copy("run1/replicas/2/data.mdb", "run0/replicas/2")
     assert "replica 2: it is from another run" in cli("check run0").out
+
+
+def test_without_the_policys_code_the_rest_is_audited_and_it_says_so(cli, no_figures):
+    class Gone(Policy):
+        def leader(self, round, chain):
+            return 0
+
+    simulate("run", n=4, policy=Gone, duration=1)
+    status, out, _ = cli("check run")
+    assert status == 0
+    assert "the right to lead was NOT checked" in out
+
+
+def test_the_store_of_a_replica_that_caught_up_passes_by_itself(cli, no_figures):
+    faults = ["0.5s crash 3", "3s restart 3"]
+    simulate("run", n=4, protocol="basic", delay="10ms", jitter="9ms", duration=5, fault=faults)
+    for replica in range(3):
+        shutil.rmtree(f"run/replicas/{replica}")
+    assert cli("check run").out.startswith("run: ok: 1 honest stores")

@@ -76,7 +76,7 @@ def test_a_run_with_no_quorum_says_why_and_has_no_latency():
     summary = run.summary
     assert (summary.blocks, summary.latency_ms, summary.chain_digest) == (0, None, None)
     assert {row.latency_ms for row in run.timeline} == {None}
-    assert summary.warnings[0] == "No commits: no quorum of 3 replicas was up and connected."
+    assert summary.warnings[0] == "No commits: no quorum of 3 honest replicas was up and connected."
     assert "more than f = 1" in summary.warnings[1]
 
 
@@ -90,6 +90,23 @@ def test_latency_that_hides_a_backlog_is_flagged():
     summary = simulate(n=4, fault="5s partition 0,1", duration=10).summary
     assert summary.latency_ms.p99 < 1000
     assert any("Latency looks better than it was" in warning for warning in summary.warnings)
+
+
+@pytest.mark.parametrize(
+    ("options", "warning"),
+    [
+        ({"fault": ["1s partition 0,1", "3s heal"]}, "For 2.0 s of the run, no honest quorum"),
+        ({"crash_every": "60s"}, "--crash-every crashed nothing"),
+        ({"fault": "5s crash 1"}, "'5s crash 1' did nothing"),
+        (OVERLOAD | {"rate": 800, "duration": 30, "warmup": 15}, "looks better than it was"),
+        (OVERLOAD | {"duration": 30, "warmup": 15}, "Latency is unknown"),
+        ({"timeout": "50ms"}, "timed out with no fault"),
+        ({"network": "lan", "duration": 0.2}, "its speed means nothing"),
+    ],
+)
+def test_what_would_mislead_gets_a_warning(options, warning):
+    warnings = simulate(**{"n": 4, "duration": 5} | options).summary.warnings
+    assert any(warning in text for text in warnings)
 
 
 def test_a_healthy_run_has_no_warning_and_no_timeout():

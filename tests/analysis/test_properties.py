@@ -54,6 +54,20 @@ class TestLiveness:
     def test_not_applicable_with_no_quorum(self, faults):
         assert judge(fault=faults).liveness.verdict == "not_applicable"
 
+    def test_a_moment_of_loss_excuses_no_long_stall(self):
+        faults = ["5s crash 0", "6s loss 1%", "6.1s heal"]
+        assert judge(policy="fixed", fault=faults, duration=60).liveness.verdict == "violated"
+
+    def test_byzantine_replicas_do_not_make_up_the_quorum(self):
+        faults = ["5s partition 1", "50s heal"]
+        judged = judge(policy="fixed:id=1", byzantine="0:silent", fault=faults, duration=60)
+        assert judged.liveness.verdict == "holds"
+
+    def test_not_judged_while_more_than_f_are_cut_off(self):
+        assert (
+            judge(n=6, policy="rr", fault="2s partition 0,3").liveness.verdict == "not_applicable"
+        )
+
     def test_not_judged_under_heavy_loss(self):
         assert judge(loss="90%", duration=60).liveness.verdict == "not_applicable"
 
@@ -97,6 +111,10 @@ class TestLeaderUtilization:
         links = {"delay": "10ms", "jitter": "8ms", "timeout": "250ms", "rate": 0, "duration": 5}
         judged = judge(n=5, protocol="basic", seed=453, fault=faults, **links).leader_utilization
         assert (judged.verdict, judged.skipped) == ("holds", 1)
+
+    def test_a_stall_that_lasts_to_the_end_is_not_overlooked(self):
+        judged = judge(policy="fixed", fault="5s crash 0").leader_utilization
+        assert (judged.verdict, judged.skipped) == ("violated", 0)
 
     def test_rounds_skipped_in_a_partition_do_not_count(self):
         summary = simulate(n=4, policy="rr", fault=["2s partition 0", "20s heal"]).summary

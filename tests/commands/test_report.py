@@ -66,7 +66,7 @@ def test_a_run_with_no_commits_has_a_report_that_says_so(tmp_path):
     simulate(tmp_path, n=4, crashed=2, duration=10)
     page = (tmp_path / "report.html").read_text()
     assert "carousel made no commits" in page
-    assert "no quorum of 3 replicas" in page
+    assert "no quorum of 3 honest replicas" in page
 
 
 @pytest.mark.usefixtures("no_figures")
@@ -91,6 +91,27 @@ class TestSavedRuns:
         out = cli("report 100 200").out
         assert "carousel rate=200 / carousel rate=100" in out
         assert "2.00" in out
+
+    def test_runs_that_differ_in_long_paths_are_named_by_their_folders(self, cli, hostile_matrix):
+        cli(f"run {SIM} --policy <b>x.py {hostile_matrix} --out first")
+        cli("run first/scenario.toml --out second")
+        assert "second / first" in cli("report first second").out
+
+    def test_a_run_that_ended_early_or_twice_the_same_is_no_sample(self, cli):
+        cli(f"compare rr carousel {SIM} --runs 3 --crashed 0 --out run")
+        cut = Path("run/carousel-seed-2")
+        (cut / "summary.json").unlink()
+        lines = (cut / "events.jsonl").read_text().splitlines(keepends=True)
+        (cut / "events.jsonl").write_text("".join(lines[:10]))
+        shutil.copytree("run/rr-seed-0", "run/again")
+        _, out, err = cli("report run")
+        assert "runs: 3, 2. Their seeds do not pair" in out
+        assert "carousel, seed 2 ended early, and is left out" in err
+        assert re.search(r"Throughput \(tx/s\) +9,\d+ ± \d+ +9,\d+ ± \d+ ", out)
+
+    def test_the_headline_tells_of_a_stall(self, cli):
+        cli("run --engine sim --n 4 --policy fixed --out run", "--fault", "5s crash 0")
+        assert "then nothing in the last 25 s" in Path("run/report.html").read_text()
 
     def test_reading_a_run_executes_none_of_its_code(self, cli, hostile_matrix):
         cli(f"run {SIM} --policy <b>x.py --out run")

@@ -36,6 +36,7 @@ SIM = "--engine sim --n 4 --duration 4s"
         ("run missing.toml", "cannot read missing.toml"),
         ("run --policy '\x1b[2J'", "\\x1b[2J"),
         ("compare", "Missing argument"),
+        ("compare rr,carousel", "with spaces between: rr carousel"),
         ("compare rr rr", "each policy once"),
         ("compare rr carousel --runs 0", "--runs: takes 1 to 1000"),
         ("sweep --n 4,5,6 --seed 0,1,2,3 --runs 1000", "12,000 runs, and the limit is 10,000"),
@@ -127,3 +128,24 @@ class TestSimulated:
         assert seeds == {"rr": [5, 6], "carousel": [5, 6]}
         assert runs["runs"]["rr"][0]["rounds"]["skipped"] == 0
         assert re.search(r"± .*\(\d\.\d\d to \d\.\d\d\)", cli("report results/latest").out)
+
+    def test_what_a_policy_prints_stays_out_of_the_json(self, cli):
+        Path("policies").mkdir()
+        Path("policies/beside_it.py").write_text("WORD = 'chatter'")
+        Path("policies/chatty.py").write_text(
+            "import testbed\nfrom beside_it import WORD\nprint(WORD)\n"
+            "class Chatty(testbed.Policy):\n"
+            "    def __init__(self): print(WORD)\n"
+            "    def leader(self, round, chain): return print(WORD) or 0\n"
+        )
+        for command in ("run --policy", "compare", "sweep --policy"):
+            _, out, err = cli(f"{command} policies/chatty.py {SIM} --json")
+            assert json.loads(out)["format"] == 1
+            assert "chatter" in err
+
+    def test_a_repeated_option_is_noted_and_a_sweep_takes_every_value(self, cli):
+        _, out, err = cli(f"run {SIM} --n 5 --json")
+        assert json.loads(out)["scenario"]["n"] == 5
+        assert "--n is repeated" in err
+        runs = json.loads(cli(f"sweep {SIM} --n 5 --json").out)["runs"]
+        assert [run["scenario"]["n"] for run in runs] == [4, 5]

@@ -91,13 +91,23 @@ def test_a_sweep_carries_on_past_a_failed_run(cli, monkeypatch, tmp_path):
     status, _, err = cli("sweep --engine sim,processes --n 1 --duration 0.5s --policy bad.py,rr")
     rows = read_csv("results/latest/sweep.csv")
     assert status == 1
-    assert "2 runs failed" in err
+    assert "2 of the runs failed" in err
     assert [("returned None" in row["error"], row["blocks"] == "") for row in rows] == [
         (True, True),
         (True, True),
         (False, False),
         (False, False),
     ]
+
+
+def test_policies_in_files_of_one_name_get_a_curve_each(cli, monkeypatch):
+    for folder in "pq":
+        Path(folder).mkdir()
+        Path(folder, "mine.py").write_text(HANGS_IF_TOLD)
+    drawn = []
+    monkeypatch.setattr("testbed.campaigns.sweep.draw_curve", lambda *a, **k: drawn.append(a))
+    cli("sweep --engine sim --duration 2s --policy p/mine.py,q/mine.py")
+    assert len(drawn) == 2
 
 
 def test_a_folder_is_not_resumed_with_other_options(cli):

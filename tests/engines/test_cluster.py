@@ -85,6 +85,10 @@ def test_chosen_messages_can_be_delayed_until_heal(make_cluster):
         (lambda c: c.crash(0) or c.submit(b"x"), "it is down"),
         (lambda c: c.partition([0, 1], [1, 2]), "in two groups"),
         (lambda c: c.run_for("soon"), "takes a duration"),
+        (lambda c: c.run_for(-1), "takes 0s to"),
+        (lambda c: c.run_until(False), "takes a function"),
+        (lambda c: c.partition(0, 1), "takes groups"),
+        (lambda c: c.fault("partition 0,1 2"), "write it like"),
         (lambda c: c.close() or c.run_for(1), "closed"),
     ],
 )

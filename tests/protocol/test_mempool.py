@@ -46,6 +46,35 @@ def test_a_wrong_batch_is_refused():
     assert rig.store.batch_refs() == []
 
 
+@pytest.mark.parametrize(
+    "spans", [[Span(1, 1, 0.0, 0.0)] * 257, [Span(1, 1, 0.0, 0.0), Span(0, 0, 0.0, 0.0)]]
+)
+def test_a_batch_cannot_be_padded_past_what_a_reply_carries(spans):
+    rig = Rig()
+    payload = memoryview(bytes(sum(span.count for span in spans)))
+    rig.receive(rig.signers[2].batch(Batch(2, 0, tuple(spans), payload)), 2)
+    assert rig.refused == ["bad_batch"]
+
+
+def test_tiny_batches_cannot_swell_a_block_past_what_a_ring_carries(monkeypatch):
+    for module in ("mempool", "tree"):
+        monkeypatch.setattr(f"replica.{module}.MAX_BATCHES_IN_BLOCK", 3)
+    leader, voter = Rig(me=LEADER), Rig()
+    batches = [leader.batch(2, i) for i in range(4)]
+    leader.store.apply(batches)
+    leader.restart()
+    assert len(leader.sent(Proposal)[0].block.batches) == 3
+    voter.propose(voter.block(None, 1, batches=tuple(batch.ref for batch in batches)))
+    assert voter.refused == ["bad_block"]
+
+
+def test_many_transactions_submitted_at_once_commit_in_order(cluster):
+    transactions = [b"%d" % i for i in range(1000)]
+    for transaction in transactions:
+        cluster.submit(transaction)
+    cluster.run_until(lambda: cluster.transactions(1) == transactions)
+
+
 @pytest.mark.parametrize("sequences", [[0], [2], [1, 1], [2, 1]])
 def test_a_block_cannot_repeat_or_skip_a_batch(sequences):
     rig = Rig()

@@ -50,13 +50,18 @@ def test_window_weighs_the_active_the_idle_and_the_failing():
     assert policy.leader(40, chain_of([0] * 39)).elected_by == "fallback"
 
 
-def test_a_weighted_pick_follows_the_weights():
-    chain = chain_of([0] * 3)
-    picks = Counter(chain.pick_weighted([3, 0, 1], round) for round in range(4000))
-    assert picks[1] == 0
+@pytest.mark.parametrize("weights", [[3, 0, 1], [0.3, 0, 0.1], [3, 1e-200, 1], {2: 0.25, 0: 0.75}])
+def test_a_weighted_pick_follows_the_weights(weights):
+    chain = chain_of([0] * 3, n=3)
+    picks = Counter(chain.pick_weighted(weights, round) for round in range(4000))
+    assert picks.keys() == {0, 2}
     assert picks[0] == pytest.approx(3000, abs=100)
-    with pytest.raises(ValueError, match="no candidate"):
-        chain.pick([], 1)
+
+
+@pytest.mark.parametrize("weights", [[1, 1], [1, -1, 1], [1, float("nan"), 1], {3: 1}, [0, 0, 0]])
+def test_wrong_weights_are_refused(weights):
+    with pytest.raises(ValueError, match=r"needs a finite weight|no candidate"):
+        chain_of([0] * 3, n=3).pick_weighted(weights, 1)
 
 
 @pytest.mark.parametrize("name", POLICIES)
