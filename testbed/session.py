@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from testbed import events
 from testbed.director import Director
 from testbed.engines.engine import Engine
+from testbed.engines.processes import resources
 from testbed.engines.processes.spawn import signals_held
 from testbed.engines.processes.supervisor import ProcessEngine
 from testbed.engines.sim import SimEngine
@@ -26,6 +27,11 @@ class Session:
             files.unbundle(files.bundle(scenario), folder)
         self.scenario = scenario
         self.recorder = Recorder(scenario, folder)
+        host = (
+            (None, None) if scenario.engine == "sim" else (resources.machine(), resources.cores())
+        )
+        self.recorder.log(events.Started(0.0, events.FORMAT, *host))
+        self.recorder.flush()
         self.engine: Engine
         if folder is not None and scenario.engine == "processes":
             self.engine = ProcessEngine(scenario, self.recorder, folder)

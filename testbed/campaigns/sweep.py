@@ -18,6 +18,7 @@ from testbed.scenario import OPTIONS, Scenario, plugins
 from testbed.tables import write_csv
 
 MAX_RUNS = 10_000
+_MOST_CURVES = 12
 _UNITS = {"TIME": "_s", "SIZE": "_bytes", "RATE": "_bits_per_s"}
 _GROUPED_OPTIONS = ("rate", "tx_size", "batch_size", "block_size", "mempool_size")
 
@@ -113,14 +114,17 @@ def _draw(path: Path, scenarios: Sequence[Scenario], summaries: Sequence[Summary
         name = " ".join([names[plugins.show(scenario.policy)], *others])
         if summary:
             curves.setdefault(name, {}).setdefault(getattr(scenario, along), []).append(summary)
-    with style.figure(path, 4.2 + 0.06 * len(curves)) as figure:
+    shown = list(curves.items())[:_MOST_CURVES]
+    title = f"One point per {along}; bars are one standard deviation over seeds"
+    title += f". The first {len(shown)} of {len(curves)} curves." * (len(shown) < len(curves))
+    with style.figure(path, 4.2 + 0.15 * len(shown)) as figure:
         panel = figure.subplots()
-        for index, (name, runs) in enumerate(curves.items()):
+        for index, (name, runs) in enumerate(shown):
             points = [point for _, each in sorted(runs.items()) if (point := Point.of(each))]
             draw_curve(
                 panel, points, label=style.label(name), **style.series(index, of=len(curves))
             )
         finish_curves(panel)
         style.from_zero(panel, "Mean latency (s)")
-        panel.set_title(f"One point per {along}; bars are one standard deviation over seeds")
+        panel.set_title(title)
         style.legend_above(figure, panel)

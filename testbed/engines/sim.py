@@ -93,7 +93,6 @@ class SimEngine(Engine):
         return self._now_s
 
     def start(self, replicas: Iterable[int]) -> None:
-        self._recorder.log(events.Started(0.0, events.FORMAT, None, None))
         for replica in replicas:
             self.restart(replica)
 

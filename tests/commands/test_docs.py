@@ -32,7 +32,7 @@ def clone(cli, monkeypatch, no_figures):
     execute = runner.execute
 
     def briefly(scenario, *rest):
-        brief = {"engine": "sim", "duration": 0.5, "warmup": 0, "fault": (), "restart_after": None}
+        brief = {"engine": "sim", "duration": 0.2, "warmup": 0, "fault": (), "restart_after": None}
         return execute(scenario.replace(n=min(scenario.n, 10), **brief), *rest)
 
     monkeypatch.setattr("testbed.runner.execute", briefly)

@@ -110,7 +110,7 @@ def test_a_policy_that_returns_nonsense_is_pointed_at(answer):
 
 
 def test_a_run_opens_again_with_the_same_figures(tmp_path, no_figures):
-    run = simulate(tmp_path, n=4, duration=5, fault="1s crash 1")
+    run = simulate(tmp_path, n=4, duration=5, crashed=1, fault="1s loss 1%")
     again = testbed.load(tmp_path)
     assert (again.summary, again.blocks, again.timeline) == (run.summary, run.blocks, run.timeline)
     assert testbed.run(tmp_path / "scenario.toml").summary == run.summary

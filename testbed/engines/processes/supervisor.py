@@ -66,10 +66,6 @@ class ProcessEngine(Engine):
 
     def start(self, replicas: Iterable[int]) -> None:
         scenario = self._scenario
-        self._recorder.log(
-            events.Started(0.0, events.FORMAT, resources.machine(), resources.cores())
-        )
-        self._recorder.flush()
         if scenario.transport == "shm":
             self._hub = ShmHub(scenario.n, resources.ring_bytes(scenario))
         if scenario.verify == "shared":
