@@ -135,7 +135,7 @@ def write_paper(
     folder: Path, cases: Sequence[Case], outcomes: Sequence[Outcome]
 ) -> list[list[str]]:
     """Gives a table of peak throughputs, with its header first."""
-    table = [["Peak throughput (tx/s)", "rr", "carousel", "authors' rr", "authors' carousel"]]
+    table = [["Highest throughput (tx/s)", "rr", "carousel", "authors' rr", "authors' carousel"]]
     for experiment in dict.fromkeys(case.experiment for case in cases):
         pairs = zip(cases, outcomes, strict=True)
         runs = [(case, o) for case, o in pairs if case.experiment == experiment and not o.error]

@@ -1,5 +1,6 @@
 """The `testbed` command. Commands import what they run, so that `--help` is quick."""
 
+import gc
 import signal
 import sys
 from typing import Annotated
@@ -53,4 +54,8 @@ def invoke(arguments: list[str]) -> int:
 
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # as Ctrl-C: the results are kept
-    sys.exit(invoke(sys.argv[1:]))
+    # A run's objects live to its end. Looking for garbage among them took a quarter of the time.
+    gc.set_threshold(1_000_000)
+    status = invoke(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

@@ -160,6 +160,7 @@ def paper(
     table = write_paper(folder, cases, [by_scenario[case.scenario] for case in cases])
     if len(table) > 1:
         show_table(table)
+        show("The loads are the authors'. Where all of a load commits, ours is not a limit.")
     show(f"Figures and tables: {folder}")
     return _status(outcomes)
 
