@@ -9,7 +9,6 @@ from msgspec.structs import replace
 from replica.errors import Refusal
 from replica.messages import (
     MAX_BATCHES_IN_BLOCK,
-    MAX_SPANS_IN_BATCH,
     Batch,
     BatchOffer,
     BatchRef,
@@ -91,11 +90,8 @@ class Mempool:
             return
         self._context.verifier.batch(batch)
         modelled = config.modelled_load and not batch.payload
-        if (
-            not 0 < ref.count <= ref.size_bytes <= config.batch_bytes
-            or len(batch.spans) > MAX_SPANS_IN_BATCH
-            or not all(span.count and span.tx_bytes for span in batch.spans)
-            or (len(batch.payload) != ref.size_bytes and not modelled)
+        if ref.size_bytes > config.batch_bytes or not (
+            modelled or len(batch.payload) == ref.size_bytes
         ):
             raise Refusal("bad_batch")
         if self.is_settled(ref) and ref not in self.owed:

@@ -43,7 +43,7 @@ class Span(Value, frozen=True, gc=False):
     gap_s: Seconds
 
 
-class BatchRef(Value, frozen=True, gc=False):
+class BatchRef(Value, frozen=True, gc=False, cache_hash=True):
     """How a block names a batch."""
 
     author: ReplicaId
@@ -85,7 +85,7 @@ class Vote(Value, frozen=True, gc=False, tag=2):
     signature: bytes
 
 
-class Certificate(Value, frozen=True, tag=3):
+class Certificate(Value, frozen=True, cache_hash=True, tag=3):
     """A quorum's votes, by rising signer."""
 
     phase: Phase

@@ -9,6 +9,7 @@ from replica.errors import Refusal
 from replica.keys import Keys, Recent
 from replica.messages import (
     GENESIS_CERTIFICATE,
+    MAX_SPANS_IN_BATCH,
     Batch,
     Block,
     Certificate,
@@ -62,6 +63,7 @@ class Verifier:
         self.committee = committee
         self.keys = keys
         self._verified = Recent(4 * committee.n + 16)
+        self._verified_batches = Recent(4 * committee.n)  # simulated replicas share a verifier
 
     def _signature(self, signer: int, kind: int, round: int, digest: bytes, signed: bytes) -> None:
         if signer >= self.committee.n:
@@ -128,4 +130,12 @@ class Verifier:
         self.evidence(timeout.entry)
 
     def batch(self, batch: Batch) -> None:
+        signed = (batch.ref, batch.signature)
+        if signed in self._verified_batches:
+            return
         self._signature(batch.author, _BATCH, batch.sequence, batch.ref.digest, batch.signature)
+        if not 0 < len(batch.spans) <= MAX_SPANS_IN_BATCH or not all(
+            span.count and span.tx_bytes for span in batch.spans
+        ):
+            raise Refusal("bad_batch")
+        self._verified_batches.add(signed)

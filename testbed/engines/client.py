@@ -1,8 +1,10 @@
 """A replica's open-loop client, and the cutting of its transactions into batches."""
 
 import math
+import sys
 from array import array
 from collections import deque
+from functools import lru_cache
 from random import Random
 
 from replica.messages import MAX_SPANS_IN_BATCH, Span
@@ -22,6 +24,13 @@ class Load:
     def due_by(self, time_s: float) -> int:
         """How many are due at `time_s` or earlier."""
         return max(math.floor(time_s / self.gap_s - self._phase) + 1, 0)
+
+
+@lru_cache(maxsize=4)
+def _lanes(count: int) -> tuple[int, int]:
+    """1, 1, 1... and 0, 1, 2... in 8-byte lanes of two integers, to number a batch in one sum."""
+    ones, ramp = (array("Q", numbers) for numbers in ([1] * count, range(count)))
+    return int.from_bytes(ones, sys.byteorder), int.from_bytes(ramp, sys.byteorder)
 
 
 class Client:
@@ -75,7 +84,8 @@ class Client:
         if self._buffer is None:
             return memoryview(b"")
         first, size_bytes = self._replica << 48 | self._next, span.count * span.tx_bytes
-        numbers = array("Q", range(first, first + span.count)).tobytes()
+        ones, ramp = _lanes(span.count)
+        numbers = (first * ones + ramp).to_bytes(8 * span.count, "little")
         for byte in range(min(8, span.tx_bytes)):
             self._buffer[byte : size_bytes : span.tx_bytes] = numbers[byte::8]
         return memoryview(self._buffer)[:size_bytes]
