@@ -100,7 +100,7 @@ def throughput_and_latency(path: Path, groups: Sequence[Group]) -> str:
 
 def _draw_leaders(panel: Axes, run: Run) -> None:
     history, n = run.history, run.scenario.n
-    size = max(1.8, min(4.0, 120 / n))
+    size = max(2.8, min(4.5, 120 / n))
     down_since: dict[int, float] = {}
     for at_s, down in [*((f.at_s, f.down) for f in history.faults), (history.end_s, ())]:
         for replica in down_since.keys() - down:

@@ -142,7 +142,7 @@ def essential_options(scenario: Scenario) -> dict[str, Any]:
     """The options without which the scenario would be another."""
     whole = scenario.to_dict()
     options = dict(whole)
-    for name in whole:
+    for name in reversed(whole):  # --delay must go before --network can
         fewer = {key: value for key, value in options.items() if key != name}
         with suppress(BadInput):
             if SavedScenario(**fewer).to_dict() == whole:

@@ -75,6 +75,7 @@ class TestSavedRuns:
     def test_the_command_on_the_page_repeats_the_run(self, cli, verb):
         first = cli(f"{verb} {SIM} --jitter 5ms --json --out run").out
         command = re.search("<pre>testbed (.*)</pre>", Path("run/report.html").read_text())[1]
+        assert "--network" not in command, "a default"
         assert cli("", *shlex.split(html.unescape(command)), "--json").out == first
 
     def test_a_report_is_rebuilt_as_it_was(self, cli):
