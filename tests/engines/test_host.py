@@ -43,7 +43,25 @@ def replicas_of(supervisor):
 
 @contextmanager
 def supervisor_of(folder, *options):
-    run = ["-m", "testbed", "run", "--n", 4, "--duration", "10m", "--rate", 100, "--out", folder]
+    # A shell starts background jobs, and so perhaps these tests, with Ctrl-C ignored.
+    as_on_a_terminal = """
+import signal, testbed.cli
+signal.signal(signal.SIGINT, signal.default_int_handler)
+testbed.cli.main()
+"""
+    run = [
+        "-c",
+        as_on_a_terminal,
+        "run",
+        "--n",
+        4,
+        "--duration",
+        "10m",
+        "--rate",
+        100,
+        "--out",
+        folder,
+    ]
     with background(*run, *options, start_new_session=True) as supervisor:
         yield supervisor
 
