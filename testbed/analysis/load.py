@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec import Struct
 
+from replica.messages import Span
 from testbed import events
 from testbed.analysis.history import History
 from testbed.engines.client import Load
@@ -113,6 +114,12 @@ class Latencies:
         return Latency(mean_ms, self.percentile_ms(50), self.percentile_ms(99))
 
 
+def total_wait_s(span: Span, committed_at_s: float) -> float:
+    """The latencies of a span's transactions, added up."""
+    mean_due_s = span.first_due_s + span.gap_s * (span.count - 1) / 2
+    return span.count * (committed_at_s - mean_due_s)
+
+
 def timeline(history: History, bucket_s: float = 1.0) -> list[TimelineRow]:
     size = max(math.ceil(round(history.end_s / bucket_s, 6)), 1)
 
@@ -121,9 +128,8 @@ def timeline(history: History, bucket_s: float = 1.0) -> list[TimelineRow]:
 
     counts, waited_s = [0] * size, [0.0] * size
     for at_s, span in history.committed_spans:
-        mean_due_s = span.first_due_s + span.gap_s * (span.count - 1) / 2
         counts[bucket(at_s)] += span.count
-        waited_s[bucket(at_s)] += span.count * (at_s - mean_due_s)
+        waited_s[bucket(at_s)] += total_wait_s(span, at_s)
     blocks = Counter(bucket(block.committed_at_s) for block in history.blocks)
     timeouts = Counter(bucket(timeout.at_s) for timeout in history.timeouts)
     fault_buckets = [bucket(fault.at_s) for fault in history.faults]

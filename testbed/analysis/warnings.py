@@ -5,7 +5,7 @@ from statistics import fmean
 
 from testbed import events
 from testbed.analysis.history import History
-from testbed.analysis.load import Latency, Transactions
+from testbed.analysis.load import Latency, Transactions, total_wait_s
 from testbed.analysis.properties import one_way_delays_s
 
 SATURATED_LATE_P99_MS = 50.0
@@ -128,10 +128,8 @@ def _of_load(history: History, counts: Transactions, latency: Latency | None) ->
             "full mempools, and have no part in the latency."
         )
     # By Little's law, this many are on their way when the system keeps up.
-    usual = sum(
-        span.count * (at_s - span.first_due_s - span.gap_s * (span.count - 1) / 2)
-        for at_s, span in history.committed_spans
-    ) / (history.end_s or 1)
+    waited_s = sum(total_wait_s(span, at_s) for at_s, span in history.committed_spans)
+    usual = waited_s / (history.end_s or 1)
     if counts.committed and counts.pending > max(2 * usual, 0.05 * counts.offered):
         yield (
             f"Latency {'looks better than it was' if latency else 'is unknown'}: "
