@@ -57,13 +57,14 @@ class Group:
 
     @classmethod
     def of(cls, name: str, runs: list[Run]) -> "Group":
-        # A simulation repeated with its seed is the same run, and no second sample.
-        runs = list(
-            {r.scenario.seed if r.summary.engine == "sim" else id(r): r for r in runs}.values()
-        )
         unfinished = [run for run in runs if run.summary.outcome != "finished"]
         finished = [run for run in runs if run.summary.outcome == "finished"]
-        return cls(name, finished, unfinished) if finished else cls(name, runs, [])
+        # A simulation repeated with its seed is the same run, and no second sample.
+        samples = {
+            run.scenario.seed if run.summary.engine == "sim" else id(run): run
+            for run in finished or unfinished
+        }
+        return cls(name, list(samples.values()), unfinished if finished else [])
 
     @property
     def seeds(self) -> list[int]:

@@ -110,6 +110,14 @@ class TestSavedRuns:
         assert "carousel, seed 2 ended early, and is left out" in err
         assert re.search(r"Throughput \(tx/s\) +9,\d+ ± \d+ +9,\d+ ± \d+ ", out)
 
+    def test_an_interrupted_replay_does_not_displace_the_finished_run(self, cli):
+        whole = cli(f"run {SIM} --out whole").out
+        cut = Path(shutil.copytree("whole", "cut"))
+        (cut / "summary.json").unlink()
+        lines = (cut / "events.jsonl").read_text().splitlines(keepends=True)
+        (cut / "events.jsonl").write_text("".join(lines[:10]))
+        assert cli("report whole cut").out.splitlines()[:-1] == whole.splitlines()[:-1]
+
     def test_the_headline_tells_of_a_stall(self, cli):
         cli("run --engine sim --n 4 --policy fixed --out run", "--fault", "5s crash 0")
         assert "then nothing in the last 25 s" in Path("run/report.html").read_text()
