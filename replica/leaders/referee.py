@@ -12,6 +12,7 @@ faulty replicas are always such a set, and any other set is soon contradicted.
 5. A replica that has served its term is pardoned. Terms are in rounds, and grow for a repeat.
 6. A skipped leader is missing, and is left out, until it is seen again.
 7. A skipped round also raises an alert, in which replicas that do not sign lose their turns.
+   To make room for that, only a large gain in speed then benches a replica.
 
 docs/referee.md has the proofs. tests/protocol/test_referee.py has a test for each rule.
 """
@@ -34,6 +35,7 @@ ALERT = 20  # times n rounds, for which a dispute is also new
 REVIEW_EVERY = 2  # times n blocks
 KEPT_PERCENT = 80  # of the pool's timings at each review, so that they cover about 10n blocks
 PRICE = 0.2  # times the root of the share benched: a tenth must save 6% of a round, a third 12%
+ALERT_PRICE = 0.6  # 16% and 26%, since the room is then wanted for those who may be down
 LARGE_SAVING = 1 / 4  # of the time that a round takes now; for that, old disputes are set aside
 SEARCH_EFFORT = 2**20  # over n squared: how many benches are weighed at once
 MOST_PASSED_OVER = 2  # in one round, or whoever makes the certificates could pick the leader
@@ -174,6 +176,7 @@ class _Clerk:
         committee = self.chain.committee
         is_due = block.height - record.reviewed_height >= REVIEW_EVERY * committee.n
         if block.skipped_leaders:
+            is_due |= not is_alert(record, block)  # the price is about to rise
             record = open_dispute(record, block, self.chain)
             is_due |= record.bench.isdisjoint(record.disputes[0].parties)
         record = note_the_missing(record, block)
@@ -182,6 +185,11 @@ class _Clerk:
             record = record._replace(reviewed_height=block.height, reviewed_round=block.round)
         pool = form_pool(record, block, committee)
         return record._replace(pool=pool, previous_pool=record.pool)
+
+
+def is_alert(record: Record, block: Link) -> bool:
+    """Rule 7. Whether a round was skipped a short while before `block`."""
+    return block.round < record.alert_until_round
 
 
 def note_the_missing(record: Record, block: Link) -> Record:
@@ -281,7 +289,8 @@ def choose_bench(record: Record, block: Link, committee: Committee) -> Record:
     So old ones are set aside if that gives a far quicker pool. A relapse never is, nor a repeated
     crash, or attackers and crashed replicas could be tried again and again.
     """
-    scales, excused = _Scales(record, committee), first_offences(record)
+    scales = _Scales(record, committee, ALERT_PRICE if is_alert(record, block) else PRICE)
+    excused = first_offences(record)
 
     def is_crash(dispute: Dispute) -> bool:
         return dispute.leader_was_missing and dispute.skipped_leader in record.missing
@@ -360,7 +369,7 @@ def form_pool(record: Record, block: Link, committee: Committee) -> Pool:
     members = frozenset(committee.everyone) - record.bench
     if record.missing:
         members -= _as_many_as_fit(record.missing, members, committee)
-    if block.round >= record.alert_until_round or block.parent is None:
+    if not is_alert(record, block) or block.parent is None:
         return Pool(members)
     members -= _as_many_as_fit(members - seen_lately(block, committee), members, committee)
     # Attackers can make a replica look silent for two blocks, just when it is drawn. With a large
@@ -412,7 +421,8 @@ class _Bench(NamedTuple):
 class _Scales:
     """Weighs benches: the mean gap among those who would lead, plus a price for those benched."""
 
-    def __init__(self, record: Record, committee: Committee) -> None:
+    def __init__(self, record: Record, committee: Committee, price: float) -> None:
+        self._price = price
         self._timings = record.timings
         self._committee = committee
         # The likelier a party is to be at fault, the less of its stake counts toward the price.
@@ -452,7 +462,7 @@ class _Scales:
 
     def _weigh(self, members: frozenset[int], stake: int, gaps: Gaps) -> _Bench:
         share = math.fsum(map(self._priced_share.__getitem__, members))
-        cost = gaps.mean_us * (1 + PRICE * math.sqrt(share))
+        cost = gaps.mean_us * (1 + self._price * math.sqrt(share))
         return _Bench(cost, tuple(sorted(members)), members, stake, gaps)
 
 

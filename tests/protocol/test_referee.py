@@ -234,6 +234,15 @@ class TestCrashes:
         play.play(200, sign=lambda _: range(1, 8))
         assert play.play(100, sign=lambda _: range(1, 8)).keys() == set(range(10))
 
+    def test_those_benched_for_a_small_gain_make_room_for_an_outage(self):
+        play, behaviour = Play((1,) * 16), {"late_s": lambda leader: 0.08 * (leader < 5)}
+        play.play(400, **behaviour)
+        assert play.record.bench == set(range(5))
+        play.down = {6, 9, 12, 15}
+        play.play(200, **behaviour)
+        assert len(play.record.disputes) <= 2
+        assert play.record.pool.members.isdisjoint(play.down)
+
     def test_a_rolling_restart_costs_few_rounds_after_the_first(self):
         play = Play((1,) * 30)
         for replica in range(30):
