@@ -15,6 +15,11 @@ class Protocol(ABC):
     """Whether a round has one vote, so that a block is committed by the rounds that follow it."""
     depth: int
     """How many rounds in a row must have a live leader before an election sees a commit."""
+    fork_depth = 0
+    """How many of the latest blocks a leader can abandon at once and still get honest votes.
+
+    It is 0 where abandoning one takes a timeout. Only the attackers read it.
+    """
 
     @abstractmethod
     def is_safe(self, block: Block, locked_round: int) -> bool:

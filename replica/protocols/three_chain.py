@@ -16,6 +16,7 @@ class ThreeChain(Protocol):
     name = "three-chain"
     chained = True
     depth = 4
+    fork_depth = 2
 
     def is_safe(self, block: Block, locked_round: int) -> bool:
         """Vote if the parent is from the locked round or a later one.

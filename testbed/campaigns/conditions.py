@@ -110,8 +110,8 @@ def _faulty(condition: str, scenario: Scenario, run: int, random: Random) -> Seq
 
 def _strategy(condition: str, scenario: Scenario) -> str | None:
     match condition:
-        case "fork" if scenario.protocol == "three-chain":
-            return "fork:depth=2"  # only this protocol lets a leader abandon two blocks
+        case "fork" if scenario.rules.fork_depth:
+            return f"fork:depth={scenario.rules.fork_depth}"
         case "dawdle":
             return "late:by=0.2"
         case "lurk":

@@ -213,7 +213,7 @@ class Game:
         else:
             quorum = self._times.quorum(author, collector, hindrance, self._random)
         timers_end_s = timers_start_s + self._context.timeout_s
-        is_safe = block.parent is self._head or self._protocol.name == "three-chain"
+        is_safe = block.parent is self._head or self._protocol.fork_depth > 0
         if not is_safe or sent_s + quorum.after_s > timers_end_s + self._times.hop_s:
             self._time_out(timers_start_s)
             return

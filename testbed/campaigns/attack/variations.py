@@ -52,7 +52,7 @@ class Variations:
         self._actions = [
             action
             for action in ACTIONS
-            if (action != "fork" or scenario.protocol == "three-chain")
+            if (action != "fork" or scenario.rules.fork_depth)
             and (action != "discard" or scenario.votes == "next-leader")
         ]
         tactics = (Stage.parse(f"1 round {text}").moves for text in _TACTICS)
