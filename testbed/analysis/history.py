@@ -1,15 +1,16 @@
 """A run's events, sorted into the shapes that the figures need."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from replica.wire.messages import ElectedBy, Span
 from testbed.record import events
-from testbed.record.events import Event, only
+from testbed.record.events import E, Event, only
 from testbed.record.round_log import RoundRecord
 from testbed.scenario import Scenario
 from testbed.scenario.offered_load import Load, RateChange
@@ -65,12 +66,15 @@ class History:
         self.end_s = self.ended.at_s
         # Stopping takes a moment. What happens in it is not measured, but a conflict still counts.
         self.events = [e for e in log if e.at_s <= self.end_s or isinstance(e, events.Conflict)]
-        self.faults = only(events.Faulted, self.events)
-        self.timeouts = only(events.TimedOut, self.events)
-        self.commits = sorted(only(events.BlockCommitted, self.events), key=lambda b: b.height)
+        self._by_kind: dict[type, list[Any]] = defaultdict(list)
+        for event in self.events:
+            self._by_kind[type(event)].append(event)
+        self.faults = self.only(events.Faulted)
+        self.timeouts = self.only(events.TimedOut)
+        self.commits = sorted(self.only(events.BlockCommitted), key=lambda b: b.height)
         # Only honest replicas' clients are measured: the others can make any figure they like.
         dishonest = scenario.dishonest
-        seals = [b for b in only(events.BatchSealed, self.events) if b.replica not in dishonest]
+        seals = [b for b in self.only(events.BatchSealed) if b.replica not in dishonest]
         # A restart reports a batch again, and a wiped replica makes others with the same numbers.
         self.batches = {(b.replica, b.sequence): b for b in reversed(seals)}
         self.seals = {(b.replica, b.sequence, b.digest): b for b in reversed(seals)}
@@ -80,8 +84,14 @@ class History:
         replicas = tuple(events.ReplicaState(i) for i in range(self.scenario.n))
         return events.Ended(max(e.at_s for e in log), "interrupted", None, replicas, {}, None)
 
-    def _spans(self, block: events.BlockCommitted) -> list[Span]:
-        return [span for batch in self._batches_in(block) for span in batch.spans]
+    def only(self, kind: type[E]) -> list[E]:
+        """The events of one kind, in their order."""
+        return list(self._by_kind[kind])
+
+    @cached_property
+    def contents(self) -> list[tuple[events.BlockCommitted, list[events.BatchSealed]]]:
+        """Each committed block, with the honest replicas' batches that it lists."""
+        return [(block, list(self._batches_in(block))) for block in self.commits]
 
     def _batches_in(self, block: events.BlockCommitted) -> Iterator[events.BatchSealed]:
         for key in block.batches:
@@ -92,15 +102,20 @@ class History:
                 yield batch
 
     @cached_property
+    def committed_at_s(self) -> dict[tuple[int, int], float]:
+        """When a batch of each author and number was committed."""
+        return {key: block.at_s for block in self.commits for key in block.batches}
+
+    @cached_property
     def uncommitted(self) -> list[events.BatchSealed]:
         """Honest replicas' batches that no committed block lists."""
-        committed = {id(batch) for block in self.commits for batch in self._batches_in(block)}
+        committed = {id(batch) for _, batches in self.contents for batch in batches}
         return [batch for batch in self.seals.values() if id(batch) not in committed]
 
     def of_honest(self, kind: type[_ByReplica]) -> list[_ByReplica]:
         """The events of one kind that are of honest replicas' clients."""
         dishonest = self.scenario.dishonest
-        return [each for each in only(kind, self.events) if each.replica not in dishonest]
+        return [each for each in self.only(kind) if each.replica not in dishonest]
 
     def load(self, replica: int) -> Load:
         """When each transaction of a replica's client was due."""
@@ -110,7 +125,7 @@ class History:
 
     @cached_property
     def _rate_changes(self) -> list[RateChange]:
-        logged = sorted(only(events.RateChanged, self.events), key=lambda each: each.at_s)
+        logged = sorted(self.only(events.RateChanged), key=lambda each: each.at_s)
         return [RateChange(each.at_s, each.rate) for each in logged if each.at_s <= self.end_s]
 
     @cached_property
@@ -123,7 +138,12 @@ class History:
     @cached_property
     def committed_spans(self) -> list[tuple[float, Span]]:
         """With the time of their first commit."""
-        return [(block.at_s, span) for block in self.commits for span in self._spans(block)]
+        return [
+            (block.at_s, span)
+            for block, batches in self.contents
+            for batch in batches
+            for span in batch.spans
+        ]
 
     @cached_property
     def blocks(self) -> list[BlockRow]:
@@ -137,11 +157,11 @@ class History:
                 block.author,
                 block.elected_by,
                 recorded.get(block.height, block.endorsers),
-                sum(span.count for span in self._spans(block)),
+                sum([span.count for batch in batches for span in batch.spans]),
                 block.at_s,
                 block.digest,
             )
-            for block in self.commits
+            for block, batches in self.contents
         ]
 
     @cached_property
@@ -211,8 +231,8 @@ class History:
         since: dict[int, float] = {}
         lives, dishonest = [], self.scenario.dishonest
         for event in self.events:
-            if isinstance(event, events.Up) and event.replica not in dishonest:
+            if type(event) is events.Up and event.replica not in dishonest:
                 since[event.replica] = event.at_s
-            elif isinstance(event, events.Faulted):
+            elif type(event) is events.Faulted:
                 lives += [(i, since.pop(i), event.at_s, True) for i in event.down if i in since]
         return lives + [(i, from_s, self.end_s, False) for i, from_s in since.items()]

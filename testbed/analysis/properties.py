@@ -35,7 +35,7 @@ def judge(history: History, stability: Stability) -> Properties:
 def agreement(history: History) -> Agreement:
     """The verdict of the monitor that saw every commit and signature as the run went."""
     honest = history.scenario.n - len(history.scenario.dishonest)
-    for conflict in events.only(events.Conflict, history.events):
+    for conflict in history.only(events.Conflict):
         return Agreement("violated", conflict.description, honest, conflict.description)
     detail = f"no conflict among {honest} honest replicas in {len(history.blocks):,} blocks"
     return Agreement("holds", detail, honest, None)

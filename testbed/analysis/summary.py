@@ -173,7 +173,7 @@ def _replicas(history: History) -> list[ReplicaSummary]:
 
 
 def _host(history: History) -> Host:
-    started, used = events.only(events.Started, history.events)[0], history.ended.load
+    started, used = history.only(events.Started)[0], history.ended.load
     return Host(
         saturated=saturation(history) is not None,
         machine=started.machine,
@@ -206,11 +206,11 @@ def summarize(history: History) -> Summary:
             skipped=len(history.skipped),
             timeouts=len(history.timeouts),
             by_reputation=sum(block.elected_by == "reputation" for block in blocks),
-            disputed=len(events.only(events.Disputed, history.events)),
+            disputed=len(history.only(events.Disputed)),
         ),
         properties=judge(history, stability),
         refused=ended.refused,
-        equivocations=len(events.only(events.Equivocation, history.events)),
+        equivocations=len(history.only(events.Equivocation)),
         replicas=_replicas(history),
         host=_host(history),
         warnings=warnings(history, stability, counts, latency),

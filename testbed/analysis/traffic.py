@@ -4,6 +4,7 @@ import math
 from bisect import bisect_right
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from msgspec import Struct
@@ -68,12 +69,7 @@ class TimelineRow:
 
 def count_transactions(history: History) -> Transactions:
     """Offered load follows from the clock alone, so a replica that falls behind cannot hide it."""
-    taken: dict[int, list[tuple[float, int]]] = defaultdict(list)  # when due, and how many
-    for batch in history.seals.values():
-        taken[batch.replica] += [(span.first_due_s, span.count) for span in batch.spans]
     rejections = history.of_honest(events.TransactionsRejected)
-    for rejection in rejections:
-        taken[rejection.replica].append((rejection.at_s, rejection.count))
     submitted = history.of_honest(events.Submitted)
     offered_by: Counter[int] = Counter(submit.replica for submit in submitted)
     last_crash_s: dict[int, float] = {}
@@ -89,7 +85,12 @@ def count_transactions(history: History) -> Transactions:
     for replica, crash_s in last_crash_s.items():
         lost += offered_before_crash[replica]
         lost += sum(each.replica == replica and each.at_s <= crash_s for each in submitted)
-        lost -= sum(count for due_s, count in taken[replica] if due_s <= crash_s)
+    # What was sealed or rejected before its replica's last crash was not lost in a crash.
+    for batch in history.seals.values():
+        if batch.replica in last_crash_s:
+            crash_s = last_crash_s[batch.replica]
+            lost -= sum(span.count for span in batch.spans if span.first_due_s <= crash_s)
+    lost -= sum(r.count for r in rejections if r.at_s <= last_crash_s.get(r.replica, -math.inf))
     offered, rejected = offered_by.total(), sum(each.count for each in rejections)
     committed = sum(block.transactions for block in history.blocks)
     return Transactions(offered, committed, offered - committed - rejected - lost, rejected, lost)
@@ -99,7 +100,7 @@ def _split_uncommitted(
     history: History,
 ) -> tuple[list[events.BatchSealed], list[events.BatchSealed]]:
     """The batches that may yet commit, and those whose number another batch has taken."""
-    taken = {key for block in history.commits for key in block.batches}
+    taken = history.committed_at_s
     return (
         [batch for batch in history.uncommitted if (batch.replica, batch.sequence) not in taken],
         [batch for batch in history.uncommitted if (batch.replica, batch.sequence) in taken],
@@ -113,9 +114,10 @@ def waiting_spans(history: History) -> list[Span]:
     for cut in history.of_honest(events.TransactionsRejected):
         taken_until_s[cut.replica] = max(taken_until_s[cut.replica], cut.at_s)
     for seal in history.seals.values():  # a client that is held back cuts its batches late
-        last = seal.spans[-1]
-        until_s = min(last.first_due_s + (last.count - 0.5) * last.gap_s, seal.at_s)
-        taken_until_s[seal.replica] = max(taken_until_s[seal.replica], until_s)
+        if seal.at_s > taken_until_s[seal.replica]:
+            last = seal.spans[-1]
+            until_s = min(last.first_due_s + (last.count - 0.5) * last.gap_s, seal.at_s)
+            taken_until_s[seal.replica] = max(taken_until_s[seal.replica], until_s)
     for replica, from_s, until_s, crashed in history.lives:
         load = history.load(replica)
         first = load.due_by(max(from_s, taken_until_s[replica]))
@@ -142,7 +144,8 @@ class Latencies:
         if with_waiting:
             spans = spans + [(history.end_s, span) for span in waiting_spans(history)]
         rows = [(at_s - s.first_due_s, s.gap_s, s.count, s.first_due_s) for at_s, s in spans]
-        longest, gap, count, first_due = np.array(rows, dtype=float).reshape(-1, 4).T
+        cells = np.fromiter(chain.from_iterable(rows), dtype=float)
+        longest, gap, count, first_due = cells.reshape(-1, 4).T
         self._gap_s = np.maximum(gap, 1e-12)
         early = np.clip(np.ceil((history.scenario.warmup - first_due) / self._gap_s), 0, count)
         self._count = count - early

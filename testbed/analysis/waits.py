@@ -47,22 +47,22 @@ class Waits:
         self._overdue_if_connected: dict[int, Wait] = {}
         # Longest first, since a stretch that is shorter than a known wait cannot matter.
         for length_s, author, from_s, until_s in sorted(self._stretches(), reverse=True):
-            if length_s > min(self._longest_ended_s, history.scenario.timeout):
-                self._examine(author, from_s, until_s)
+            if length_s <= min(self._longest_ended_s, history.scenario.timeout):
+                break
+            self._examine(author, from_s, until_s)
         self._judge_the_partly_connected()
 
     def _stretches(self) -> Iterator[tuple[float, int, float, float]]:
         """Each stretch in which a batch waited and its queue stood still, with its length."""
-        history, scenario = self._history, self._history.scenario
-        committed_s: dict[tuple[int, int], float] = {}
+        history = self._history
+        block_bytes, dishonest = history.scenario.block_size, history.scenario.dishonest
         moved_s: dict[int, list[float]] = defaultdict(list)  # by author
         all_moved_s: list[float] = []
         for block in history.commits:
-            committed_s.update(dict.fromkeys(block.batches, block.at_s))
             batches = [history.batches[key] for key in block.batches if key in history.batches]
             honest_bytes = sum(s.count * s.tx_bytes for batch in batches for s in batch.spans)
-            is_full = 2 * honest_bytes >= scenario.block_size
-            is_honest = block.author not in scenario.dishonest
+            is_full = 2 * honest_bytes >= block_bytes
+            is_honest = block.author not in dishonest
             if is_full and is_honest:
                 all_moved_s.append(block.at_s)
             elif is_full or is_honest:
@@ -71,9 +71,9 @@ class Waits:
         wiped = history.faults[-1].wiped if history.faults else ()
         # Of an author's batches that commit together, the first has waited longest.
         first_sealed_s: dict[int, dict[float, float]] = defaultdict(dict)
-        for key, batch in sorted(history.batches.items()):
-            if batch.replica not in wiped:
-                until_s = committed_s.get(key, history.end_s)
+        for key in sorted(history.batches):
+            if (batch := history.batches[key]).replica not in wiped:
+                until_s = history.committed_at_s.get(key, history.end_s)
                 first_sealed_s[batch.replica].setdefault(until_s, batch.at_s)
         for author, sealed_s in first_sealed_s.items():
             moves_s, last_move_s = sorted(moved_s[author] + all_moved_s), 0.0

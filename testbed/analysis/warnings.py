@@ -23,7 +23,7 @@ _LEFT_BEHIND = 5  # timeouts
 
 def saturation(history: History) -> str | None:
     """Why the host, and not the protocol, set the result, if it did."""
-    load, cores = history.ended.load, events.only(events.Started, history.events)[0].cores
+    load, cores = history.ended.load, history.only(events.Started)[0].cores
     if load is None or cores is None:
         return None
     delay_ms = 1000 * fmean(one_way_delays_s(history.scenario))
@@ -64,9 +64,9 @@ def _of_the_ending(history: History) -> Iterator[str]:
 
 def _of_the_policy(history: History) -> Iterator[str]:
     # Where agreement broke, one round may have two blocks, and a pure policy two answers.
-    if events.only(events.Conflict, history.events):
+    if history.only(events.Conflict):
         return
-    for impure in events.only(events.Impure, history.events):
+    for impure in history.only(events.Impure):
         first, second = impure.leaders
         yield (
             f"The policy is not pure: for round {impure.round} and the same chain, it named "
@@ -95,7 +95,7 @@ def _of_the_host(history: History) -> Iterator[str]:
 def _enough_slow_motion(history: History) -> int:
     """From the work that each round took, and the rounds that the network would have allowed."""
     scenario, load = history.scenario, history.ended.load
-    cores = events.only(events.Started, history.events)[0].cores
+    cores = history.only(events.Started)[0].cores
     if load is None or cores is None:
         return 2
     round_s = (2 if history.protocol.chained else 7) * fmean(one_way_delays_s(scenario))
@@ -174,7 +174,7 @@ def _of_progress(history: History, *, overloaded: bool) -> Iterator[str]:
     faultless = all(state.stable and not state.down for state, _ in history.states)
     if history.timeouts and faultless and not scenario.dishonest and not overloaded:
         cause = "the timeout is too short for this network or load, or the policy too slow"
-        if events.only(events.Disputed, history.events):
+        if history.only(events.Disputed):
             cause = f"replicas disagreed on leaders. Either the policy is not pure, or {cause}"
         yield f"{len(history.timeouts)} rounds timed out with no fault: {cause}."
 
@@ -209,15 +209,15 @@ def _of_faults(history: History) -> Iterator[str]:
     for roll in scenario.fault:
         if roll.at_s < scenario.duration < (end_s := roll.end_s(scenario.n)):
             yield f"'{roll}' may not have reached every replica: it takes until {end_s:g} s."
-    if clocks := events.only(events.ClocksApart, history.events):
+    if clocks := history.only(events.ClocksApart):
         yield (
             f"From {clocks[0].at_s:.1f} s, clocks were up to {max(c.apart_s for c in clocks):g} s "
             f"apart, past the limit of {MAX_CLOCK_SKEW_S:g} s. Replicas that far apart refuse each "
             "other's blocks, so they count as not connected."
         )
-    for ignored in events.only(events.Ignored, history.events)[:10]:
+    for ignored in history.only(events.Ignored)[:10]:
         yield f"'{ignored.action}' at {ignored.at_s:.1f} s did nothing: {ignored.reason}."
-    if evidence := events.only(events.Equivocation, history.events):
+    if evidence := history.only(events.Equivocation):
         culprits = ", ".join(map(str, sorted({each.culprit for each in evidence})))
         yield f"Honest replicas hold evidence of equivocation by: {culprits}."
     honest = (state for state in history.ended.replicas if state.id not in scenario.dishonest)
