@@ -49,6 +49,7 @@ class Uplink:
         self._random = Random(seed)
         self._free_at_s = 0.0  # when all that has been sent so far will have left
         self._last_due_s = [0.0] * n  # by target; no later message may arrive before this
+        self._was_slowed = False
         self.disrupt(Disruption())
 
     def disrupt(self, disruption: Disruption) -> None:
@@ -63,15 +64,31 @@ class Uplink:
             + slow_s.get(target, 0.0)
             for target in range(len(self._last_due_s))
         ]
+        self._was_slowed |= bool(slow_s)
+        varies = self._network.jitter_s or self.bytes_per_s or self._loss or self._was_slowed
+        self.is_steady = not varies
+        """Whether each message takes just its link's least delay. Then it overtakes no earlier one,
+        and no later one can overtake it (`test_steady_links_keep_their_order_when_slowed`)."""
+        self._by_delay: dict[float, list[int]] = {}
+        for target, delay_s in enumerate(self._delays_s):
+            if target != source and delay_s is not None:
+                self._by_delay.setdefault(delay_s, []).append(target)
+
+    def broadcast(self, now_s: float) -> list[tuple[Sequence[int], float]]:
+        """Like `route` to all the others, in groups that arrive together. It needs `is_steady`."""
+        return [(targets, now_s + delay_s) for delay_s, targets in self._by_delay.items()]
 
     def route(
         self, targets: Sequence[int], size_bytes: int, now_s: float
     ) -> list[tuple[int, float]]:
         """Send a message, and give each target that it reaches with the time of its arrival."""
+        delays_s = self._delays_s
+        if self.is_steady:
+            return [(i, now_s + delay_s) for i in targets if (delay_s := delays_s[i]) is not None]
         jitter_s, last_due_s, draw = self._network.jitter_s, self._last_due_s, self._random.random
         if self.bytes_per_s and len(targets) > 1:  # or the low ids would always be served first
             targets = self._random.sample(targets, len(targets))
-        delays_s, bytes_per_s, loss, sent_s = self._delays_s, self.bytes_per_s, self._loss, now_s
+        bytes_per_s, loss, sent_s = self.bytes_per_s, self._loss, now_s
         arrivals = []
         for target in targets:
             delay_s = delays_s[target]

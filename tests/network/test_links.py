@@ -32,6 +32,29 @@ def test_a_link_stays_in_order_when_it_speeds_up():
     assert link.route([1], 0, 1.0) == [(1, 2.0)]
 
 
+def test_steady_links_keep_their_order_when_slowed():
+    link, due_s = uplink(delay_s=0.5), []
+    for now_s, slow_s in enumerate([(), ((1, 4.0),), (), ()]):
+        link.disrupt(Disruption(slow_s=slow_s))
+        assert link.is_steady == (now_s == 0)
+        due_s += [at_s for _, at_s in link.route([1], 0, now_s)]
+    assert due_s == [0.5, 5.5, 5.5, 5.5]
+
+
+def test_a_steady_broadcast_arrives_as_if_routed():
+    link = Uplink(Network(wan()), 3, 12, None, "seed")
+    link.disrupt(Disruption(cuts=frozenset({(3, 7)})))
+    groups = link.broadcast(2.0)
+    arrivals = sorted((target, due_s) for targets, due_s in groups for target in targets)
+    assert arrivals == link.route([i for i in range(12) if i != 3], 0, 2.0)
+    assert (len(groups), len(arrivals)) == (5, 10)
+
+
+@pytest.mark.parametrize("varying", [{"jitter_s": 0.1}, {"loss": 0.1}, {"bytes_per_s": 1000}])
+def test_links_that_vary_are_not_steady(varying):
+    assert not uplink(**varying).is_steady
+
+
 def test_the_copies_of_a_broadcast_share_the_uplink():
     link = uplink(bytes_per_s=1000, delay_s=0.25)
     assert [due_s for _, due_s in link.route([1, 2, 3], 500, 0.0)] == [0.75, 1.25, 1.75]

@@ -1,14 +1,14 @@
 """The simulation's network, which turns a send into an event for each receiver."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from heapq import heappush
 
 from replica.wire.codec import wire_bytes
 from replica.wire.messages import Batch, Message, round_of
 from testbed.engines import assembly
 from testbed.engines.engine import Envelope
-from testbed.engines.sim.node import BatchArrival, Event, Node
+from testbed.engines.sim.node import Event, Node
 from testbed.record.trace import Trace
 from testbed.scenario import Scenario
 
@@ -17,6 +17,8 @@ _SHORTEST_HOP_S, _SHORTEST_HOP_WITH_CPU_S = 1e-4, 1e-5
 
 _Arrivals = list[tuple[int, float]]
 """Each replica that a message reaches, and when."""
+_Groups = list[tuple[Sequence[int], float]]
+"""The same, with the replicas in groups that it reaches together."""
 
 
 def _rank(sender: Node, at_s: float) -> float:
@@ -69,15 +71,20 @@ class SimNetwork:
         """Plan the arrival of `message` at each replica of `to` that it will reach."""
         if self._mutes and node.replica and (node.replica.pacemaker.round, node.id) in self._mutes:
             return
+        soonest_s = now_s + self.shortest_hop_s
+        # An honest replica sends a bare batch only as it seals it, and then to all the others.
+        batch = message if type(message) is Batch and node.is_trusted else None
+        if batch and node.uplink.is_steady and not (self._rules or self._trace):
+            self._spread_batch(node, batch, node.uplink.broadcast(now_s), soonest_s)
+            return
         size_bytes = wire_bytes(message, self._batch_bytes) if node.uplink.bytes_per_s else 0
         arrivals = node.uplink.route(to, size_bytes, now_s)
         if self._rules:
             arrivals = self._apply_rules(node.id, message, arrivals)
         if self._trace:
             self._trace.message(node.id, now_s, assembly.title_of(message), arrivals)
-        soonest_s = now_s + self.shortest_hop_s
-        if type(message) is Batch and node.is_trusted:
-            self._spread_batch(node, message, arrivals, soonest_s)
+        if batch:
+            self._spread_batch(node, batch, [((i,), due_s) for i, due_s in arrivals], soonest_s)
             return
         sides = self._sides.get(round_of(message) or 0) if self._sides else None
         for receiver, due_s in arrivals:
@@ -88,22 +95,21 @@ class SimNetwork:
                     event = (at_s, rank, next(self._serials), target, node.id, message)
                     heappush(self._queue, event)
 
-    def _spread_batch(self, node: Node, batch: Batch, due: _Arrivals, soonest_s: float) -> None:
+    def _spread_batch(self, node: Node, batch: Batch, due: _Groups, soonest_s: float) -> None:
         """Hand a batch to the receivers that defer it, and make an event for each of the others.
 
         Under load most messages are batches, so it pays to give them no event and no step.
         """
         serial, nodes = next(self._serials), self._nodes
-        by_time: dict[float, BatchArrival] = {}
-        for receiver, due_s in due:
-            if (arrival := by_time.get(due_s)) is None:
-                at_s = due_s if due_s > soonest_s else soonest_s
-                arrival = by_time[due_s] = (at_s, _rank(node, at_s), serial, batch)
-            for target in nodes[receiver]:
-                if target.defers_batches:
-                    target.deferred.append(arrival)
-                else:
-                    heappush(self._queue, target.event_for(arrival))
+        for receivers, due_s in due:
+            at_s = due_s if due_s > soonest_s else soonest_s
+            arrival = (at_s, _rank(node, at_s), serial, batch)
+            for receiver in receivers:
+                for target in nodes[receiver]:
+                    if target.defers_batches:
+                        target.deferred.append(arrival)
+                    else:
+                        heappush(self._queue, target.event_for(arrival))
 
     def _apply_rules(self, sender: int, message: Message | bytes, arrivals: _Arrivals) -> _Arrivals:
         kind, round, kept = assembly.kind_of(message), round_of(message), []
