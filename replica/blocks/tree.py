@@ -113,21 +113,22 @@ class BlockTree:
     def path(self, digest: bytes) -> list[Block]:
         """The uncommitted blocks up to `digest`, oldest first."""
         path = []
-        while digest in self.blocks:
-            path.append(self.blocks[digest])
-            digest = path[-1].certificate.digest
-        return path[::-1]
+        while (block := self.blocks.get(digest)) is not None:
+            path.append(block)
+            digest = block.certificate.digest
+        path.reverse()
+        return path
 
     def commit(self, digest: bytes) -> list[Block]:
         """Make `digest` the head, and give back the blocks that can no longer commit."""
         self.head = self.nodes[digest]
-        for committed in self.path(digest):
-            del self.blocks[committed.digest]
+        while digest in self.blocks:
+            digest = self.blocks.pop(digest).certificate.digest
         # Parents come first, so one pass finds all the descendants of the new head.
-        nodes, blocks, abandoned = {digest: self.head}, {}, []
-        for block in self.blocks.values():
+        nodes, blocks, abandoned = {self.head.digest: self.head}, {}, []
+        for child, block in self.blocks.items():
             if block.certificate.digest in nodes:
-                nodes[block.digest], blocks[block.digest] = self.nodes[block.digest], block
+                nodes[child], blocks[child] = self.nodes[child], block
             else:
                 abandoned.append(block)
         self.nodes, self.blocks = nodes, blocks

@@ -23,7 +23,6 @@ from replica.wire.messages import Batch, BatchOffer, BatchRef, Block, Span
 MAX_REFS = 256  # in one offer or request
 _MAX_SEQUENCES_AHEAD = 2**16
 _BATCH_HEADER_BYTES = 128
-_ref_of = attrgetter("ref")
 
 
 class Mempool:
@@ -136,8 +135,9 @@ class Mempool:
         past a limit, and gives back the rest for `add`.
         """
         slots, sizes, firsts = self._waiting, self._waiting_bytes, self.next_to_commit
-        refs, most_bytes, taken = list(map(_ref_of, batches)), self._most_waiting_bytes, 0
-        for ref in refs:
+        held, most_bytes, taken = self.held, self._most_waiting_bytes, []
+        for batch in batches:
+            ref = batch.ref
             author, sequence = ref.author, ref.sequence
             size_bytes, waiting = sizes[author] + ref.size_bytes, slots[author]
             ahead = sequence - firsts[author]
@@ -146,10 +146,10 @@ class Mempool:
             if size_bytes > most_bytes or ahead >= _MAX_SEQUENCES_AHEAD:
                 break
             waiting[sequence], sizes[author] = ref, size_bytes
-            taken += 1
-        self.held.update(refs[:taken])
-        self._context.step.writes += batches[:taken]
-        return batches[taken:]
+            held.add(ref)
+            taken.append(batch)
+        self._context.step.writes += taken
+        return batches[len(taken) :]
 
     def _store(self, batch: Batch) -> None:
         ref = batch.ref
