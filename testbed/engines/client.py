@@ -54,10 +54,10 @@ class Client:
         share = self._first_share if self._is_first or first == stretch.first else 1.0
         fit = max(int(share * (self._batch_bytes // self._tx_bytes)), 1)
         wait_s = share * self._wait_s
-        self._gap_s = stretch.gap_s
-        self._count = min(fit, int(wait_s / stretch.gap_s) + 1)
+        self._first_due_s, self._gap_s = load.due_s(first), stretch.gap_s
+        self._count = min(fit, int(wait_s / self._gap_s) + 1)
         is_full = self._count == fit
-        self._cut_at_s = load.due_s(first + fit - 1) if is_full else load.due_s(first) + wait_s
+        self._cut_at_s = load.due_s(first + fit - 1) if is_full else self._first_due_s + wait_s
         if following and first + self._count > following.first:
             self._count, self._cut_at_s = following.first - first, following.from_s
 
@@ -84,9 +84,9 @@ class Client:
 
     def cut(self) -> tuple[list[Span], memoryview]:
         """The batch that is due at `cut_at_s`. Its buffer is good until the next cut."""
-        if self.cut_at_s < self._cut_at_s:
+        if self._submitted and self.cut_at_s < self._cut_at_s:
             return self._cut_submitted()
-        span = Span(self._count, self._tx_bytes, self._load.due_s(self._next), self._gap_s)
+        span = Span(self._count, self._tx_bytes, self._first_due_s, self._gap_s)
         payload = self._number_transactions(span)
         self.discard()
         return [span], payload

@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import lru_cache
 from operator import attrgetter
 from random import Random
@@ -18,7 +19,8 @@ class RateChange(NamedTuple):
     rate: float
 
 
-class Stretch(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Stretch:
     """A time in which one client's transactions are evenly spaced."""
 
     from_s: float

@@ -73,7 +73,7 @@ class Scheduler(Engine):
                 elif node.core is not None:
                     self._wait_for_core(node, node.replica, node.core, sender, item)
                 elif sender == TIMER:
-                    self._fire(node, node.replica, *item)
+                    self._fire(node, node.replica, item[0], item[1])
                 else:
                     self._carry_out(node, node.replica.on_message(item, sender, self._now_s))
             except PluginError as error:
@@ -101,7 +101,8 @@ class Scheduler(Engine):
         if name == "start":
             self._carry_out(node, replica.start(self._now_s))
         elif name == "client" and node.client is not None:
-            self._carry_out(node, replica.on_transactions(*node.client.cut(), self._now_s))
+            spans, payload = node.client.cut()
+            self._carry_out(node, replica.on_transactions(spans, payload, self._now_s))
             self._set_timer(node, "client", node.client.cut_at_s)
         else:
             self._carry_out(node, replica.on_timer(name, self._now_s))
@@ -122,8 +123,9 @@ class Scheduler(Engine):
         else:
             for message, to in step.sends:
                 self._network.send(node, message, to, self._now_s)
-        for name in step.timers:
-            self._set_timer(node, name, step.timers[name])
+        if step.timers:
+            for name, at_s in step.timers.items():
+                self._set_timer(node, name, at_s)
         if node.is_trusted and node.replica is not None and not node.replica.awaits_batches:
             node.defers_batches = True
         elif node.defers_batches:
