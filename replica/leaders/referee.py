@@ -19,7 +19,7 @@ docs/referee.md has the proofs. tests/protocol/test_referee.py has a test for ea
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import count, islice
@@ -34,12 +34,13 @@ TERMS = (80, 320, 1280)  # times n rounds. Each pardon moves a replica one up, a
 ALERT = 20  # times n rounds, for which a dispute is also new
 REVIEW_EVERY = 2  # times n blocks
 KEPT_PERCENT = 80  # of the pool's timings at each review, so that they cover about 10n blocks
-PRICE = 0.2  # times the root of the share benched: a tenth must save 6% of a round, a third 12%
+PRICE = 0.2  # times the root of the share benched: a tenth must save 6% of a round, a third 10%
 ALERT_PRICE = 0.6  # 16% and 26%, since the room is then wanted for those who may be down
 LARGE_SAVING = 1 / 4  # of the time that a round takes now; for that, old disputes are set aside
 SEARCH_EFFORT = 2**20  # over n squared: how many benches are weighed at once
-MOST_PASSED_OVER = 2  # in one round, or whoever makes the certificates could pick the leader
 BEAM_EFFORT = 100  # over n: how many of them the search for speed follows up
+SETS_OF_SUSPECTS = 3  # each may hold a third of the stake, so together they can reach all of it
+MOST_PASSED_OVER = 2  # in one round, or whoever makes the certificates could pick the leader
 _WHOLE = 1000  # gaps are counted in thousandths, so that they fade in whole numbers
 
 Pair = tuple[int, int]
@@ -297,14 +298,15 @@ def choose_bench(record: Record, block: Link, committee: Committee) -> Record:
 
     disputes = sorted(record.disputes, key=lambda each: (is_crash(each), each.round), reverse=True)
     benches, upheld = settle_disputes(disputes, excused, scales, committee)
-    bench = speed_up(benches, scales, committee)
+    today = scales.bench_of(record.bench)
+    suspects = {today.members, slowing_the_pool(today, scales), *find_suspects(scales)}
+    bench = speed_up(benches, suspects, scales, committee)
     old = (each for each in upheld if each.round + ALERT * committee.n < block.round)
     may_wait = {each for each in old if not each.is_relapse and not is_crash(each)}
     if may_wait - excused:
         benches, _ = settle_disputes(upheld, excused | may_wait, scales, committee)
-        quicker = speed_up(benches, scales, committee)
+        quicker = speed_up(benches, suspects, scales, committee)
         # Today's pool sets the scale, since forged times can shrink the gaps of any part of it.
-        today = reduce(scales.with_one_more, record.bench, scales.empty_bench)
         if bench.gaps.mean_us - quicker.gaps.mean_us > LARGE_SAVING * today.gaps.mean_us:
             bench = quicker
     return record._replace(disputes=upheld, bench=bench.members)
@@ -334,31 +336,53 @@ def settle_disputes(
     return benches, tuple(upheld)
 
 
-def speed_up(benches: list["_Bench"], scales: "_Scales", committee: Committee) -> "_Bench":
+def find_suspects(scales: "_Scales") -> Iterator[frozenset[int]]:
+    """Sets of replicas that could each account for the slow rounds, whatever the disputes say.
+
+    The faulty can make victims look slowest of all, and hide behind them. So those of an earlier
+    set may join a later one only once the others have been tried.
+    """
+    untried = set(scales.everyone)
+    for _ in range(SETS_OF_SUSPECTS):
+        found = scales.fill(scales.empty_bench, untried)
+        if not found.members:
+            return
+        yield (suspects := scales.fill(found, scales.everyone).members)
+        untried -= suspects
+
+
+def slowing_the_pool(today: "_Bench", scales: "_Scales") -> frozenset[int]:
+    """Suspects, beginning with those who would be benched next if today's bench took no room.
+
+    Attackers gain from hiding only by slowing the pool, and that shows them here.
+    """
+    still_slow = scales.fill(today._replace(stake=0), scales.everyone).members - today.members
+    if not still_slow:
+        return today.members
+    return scales.fill(scales.bench_of(still_slow), scales.everyone).members
+
+
+def speed_up(
+    benches: list["_Bench"], suspects: set[frozenset[int]], scales: "_Scales", committee: Committee
+) -> "_Bench":
     """The cheapest bench that can be found by adding replicas to one of `benches`.
 
-    The faulty can make a victim look slowest of all, and hide behind it. So those who are chosen
-    first are barred from a second search, and may join its result only at the end.
+    A beam search follows up the cheapest. But disputes can put a victim on all of those, so each
+    set of `suspects` is also tried, from the bench that has the least stake outside it.
     """
-
-    def search(benches: list[_Bench], candidates: Iterable[int]) -> _Bench:
-        best, width = benches[0], max(BEAM_EFFORT // committee.n, 1)
-        while benches:
-            best = min(best, benches[0])
-            quicker = [
-                scales.with_one_more(bench, replica)
-                for bench in benches[:width]
-                for replica in scales.that_fit(candidates, bench)
-                if scales.gaps_without(replica, bench).mean_us < bench.gaps.mean_us
-            ]
-            benches = _cheapest(quicker, width)
-        return best
-
-    first = search(benches, committee.everyone)
-    if first == benches[0]:
-        return first
-    second = search(benches, set(committee.everyone) - first.members)
-    return min(first, search([second], committee.everyone))
+    found, beam, width = [], benches, max(BEAM_EFFORT // committee.n, 1)
+    while beam:
+        found.append(beam[0])
+        quicker = [
+            scales.with_one_more(bench, replica)
+            for bench in beam[:width]
+            for replica in scales.quicker_without(committee.everyone, bench)
+        ]
+        beam = _cheapest(quicker, width)
+    for members in suspects:
+        _, nearest = min((committee.stake_of(each.members - members), each) for each in benches)
+        found.append(scales.fill(scales.fill(nearest, members), committee.everyone))
+    return min(found)
 
 
 def form_pool(record: Record, block: Link, committee: Committee) -> Pool:
@@ -423,8 +447,8 @@ class _Scales:
 
     def __init__(self, record: Record, committee: Committee, price: float) -> None:
         self._price = price
-        self._timings = record.timings
         self._committee = committee
+        self.everyone = committee.everyone
         # The likelier a party is to be at fault, the less of its stake counts toward the price.
         self._priced_share = [stake / committee.total for stake in committee.stake]
         for party, offences in count_offences(record).items():
@@ -432,33 +456,53 @@ class _Scales:
         for replica in record.missing & {dispute.skipped_leader for dispute in record.disputes}:
             self._priced_share[replica] = 0
         self._gaps_of = [Gaps()] * committee.n
+        self._shared_gaps: list[dict[int, Gaps]] = [{} for _ in committee.everyone]
         everyone = Gaps()
-        for pair, gaps in record.timings.items():
+        for (one, other), gaps in record.timings.items():
             everyone = everyone.plus(gaps)
-            for replica in set(pair):
+            self._shared_gaps[one][other] = self._shared_gaps[other][one] = gaps
+            for replica in {one, other}:
                 self._gaps_of[replica] = self._gaps_of[replica].plus(gaps)
         # Every pool is given n gaps of the usual length, so that a few lucky ones prove little.
         usual_us = everyone.total_us // max(everyone.weight, 1) + 1
         prior = Gaps(_WHOLE * committee.n, _WHOLE * committee.n * usual_us)
         self.empty_bench = self._weigh(frozenset(), 0, everyone.plus(prior))
 
+    def bench_of(self, members: Iterable[int]) -> _Bench:
+        return reduce(self.with_one_more, members, self.empty_bench)
+
     def that_fit(self, replicas: Iterable[int], bench: _Bench) -> list[int]:
         """Those of `replicas` that are not on `bench`, and for which it has room."""
         stake, spare = self._committee.stake, room(self._committee) - bench.stake
         return [each for each in replicas if stake[each] <= spare and each not in bench.members]
 
-    def gaps_without(self, replica: int, bench: _Bench) -> Gaps:
-        """The gaps that are left if `replica` joins `bench`."""
-        weight = bench.gaps.weight - self._gaps_of[replica].weight
-        total_us = bench.gaps.total_us - self._gaps_of[replica].total_us
-        for member in bench.members:  # the gaps that they share are gone already
-            if shared := self._timings.get(_pair(member, replica)):
-                weight, total_us = weight + shared.weight, total_us + shared.total_us
-        return Gaps(weight, total_us)
+    def quicker_without(self, replicas: Iterable[int], bench: _Bench) -> dict[int, Gaps]:
+        """Those of `replicas` that could join `bench` and shorten its gaps, with the gaps left."""
+        left = {each: self._gaps_without(each, bench) for each in self.that_fit(replicas, bench)}
+        mean_us = bench.gaps.mean_us
+        return {replica: gaps for replica, gaps in left.items() if gaps.mean_us < mean_us}
+
+    def fill(self, bench: _Bench, replicas: Collection[int]) -> _Bench:
+        """Add whoever saves most for its stake, again and again. Gives the cheapest on the way."""
+        cheapest, stake = bench, self._committee.stake
+        while quicker := self.quicker_without(replicas, bench):
+            mean_us = bench.gaps.mean_us
+            _, best = min(((gaps.mean_us - mean_us) / stake[i], i) for i, gaps in quicker.items())
+            bench = self.with_one_more(bench, best)
+            cheapest = min(cheapest, bench)
+        return cheapest
 
     def with_one_more(self, bench: _Bench, replica: int) -> _Bench:
         stake = bench.stake + self._committee.stake[replica]
-        return self._weigh(bench.members | {replica}, stake, self.gaps_without(replica, bench))
+        return self._weigh(bench.members | {replica}, stake, self._gaps_without(replica, bench))
+
+    def _gaps_without(self, replica: int, bench: _Bench) -> Gaps:
+        weight = bench.gaps.weight - self._gaps_of[replica].weight
+        total_us = bench.gaps.total_us - self._gaps_of[replica].total_us
+        shared = self._shared_gaps[replica]
+        for member in bench.members.intersection(shared):  # these gaps are gone already
+            weight, total_us = weight + shared[member].weight, total_us + shared[member].total_us
+        return Gaps(weight, total_us)
 
     def _weigh(self, members: frozenset[int], stake: int, gaps: Gaps) -> _Bench:
         share = math.fsum(map(self._priced_share.__getitem__, members))

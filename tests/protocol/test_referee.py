@@ -12,7 +12,16 @@ from hypothesis import strategies as st
 from replica.leaders import referee
 from replica.leaders.chain import GENESIS, Chain, Link
 from replica.leaders.folded_states import FoldedStates
-from replica.leaders.referee import Pool, Referee, draw, record_for
+from replica.leaders.referee import (
+    Dispute,
+    Gaps,
+    Pool,
+    Referee,
+    choose_bench,
+    draw,
+    record_for,
+    time_rounds,
+)
 from replica.wire.committee import Committee
 
 STAKES = st.lists(st.integers(1, 30), min_size=4, max_size=12).map(tuple)
@@ -284,6 +293,42 @@ class TestSlowness:
                 claimed_s = claimed_s if after == 0 != play.head.author else play.now_s
             play.append(leader, range(13), (), claimed_s)
         assert play.record.bench == faulty
+
+    @pytest.mark.parametrize("seed", range(8))
+    def test_nor_behind_one_that_relapses_have_put_on_the_bench(self, seed):
+        """Benching the victim settles all four disputes, and leaves room for two attackers."""
+        play, random, faulty = Play((25, 11, 10, 10, *[1] * 27)), Random(seed), range(4, 31)
+        disputes = [Dispute(1, 0, frozenset({0, i}), False, True) for i in random.sample(faulty, 4)]
+        for author in random.choices(range(31), play.committee.stake, k=600):
+            pair = {play.head.author, author}
+            if pair <= {0, 1, 2, 3}:
+                play.now_s += 0.01
+            else:
+                play.now_s += 0.9 if 0 in pair else 0.15
+            play.append(author, range(31), (), play.now_s)
+        record = play.record._replace(bench=frozenset(), timings={}, reviewed_height=1)
+        record = time_rounds(record._replace(disputes=tuple(disputes)), play.head)
+        assert choose_bench(record, play.head, play.committee).bench == set(faulty)
+
+    @settings(max_examples=40)
+    @given(STAKES, RANDOMS)
+    def test_on_random_timings_it_finds_a_bench_as_cheap_as_the_faulty(self, stake, random):
+        """The faulty make up the time beside each of their blocks, and a few disputes."""
+        play = Play(stake + stake)
+        committee, everyone = play.committee, play.committee.everyone
+        faulty = some_faulty(committee, random)
+        timings = {}
+        for pair in combinations(everyone, 2):
+            gap_us = random.choice((10, 30, 300)) if faulty.intersection(pair) else 10
+            weight = 100 * committee.stake[pair[0]] * committee.stake[pair[1]]
+            timings[pair] = Gaps(weight, weight * gap_us)
+        parties = [{i, random.choice(everyone)} for i in random.choices(sorted(faulty), k=3)]
+        disputes = tuple(Dispute(1, min(each), frozenset(each), False, True) for each in parties)
+        record = play.record._replace(timings=timings, disputes=disputes)
+        for _ in range(3):
+            record = choose_bench(record, play.head, committee)
+        scales = referee._Scales(record, committee, referee.PRICE)
+        assert scales.bench_of(record.bench).cost <= scales.bench_of(faulty).cost
 
     def test_old_disputes_of_honest_restarts_do_not_shield_a_late_attacker(self):
         play = Play((1,) * 4)
