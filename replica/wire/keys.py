@@ -7,9 +7,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from hashlib import blake2b
 
+import ed25519_zebra
 from blake3 import blake3
 from nacl import bindings
-from nacl.exceptions import BadSignatureError
 
 SIGNATURE_BYTES = 64
 CHECKS_REMEMBERED_PER_REPLICA = 8
@@ -82,7 +82,11 @@ class Keys(ABC):
 
 
 class Ed25519(Keys):
-    """Real signatures. A check that has passed is remembered, here and in `shared` if given."""
+    """Real signatures. A check that has passed is remembered, here and in `shared` if given.
+
+    libsodium signs and ed25519-zebra verifies, since each takes about 60% of the other's time for
+    that. Zebra applies ZIP 215, the rules for Ed25519 that were written for consensus.
+    """
 
     name = "ed25519"
 
@@ -106,13 +110,10 @@ class Ed25519(Keys):
         # concatenation below, and so pass for a check that has been made.
         if len(signature) != SIGNATURE_BYTES:
             return False
-        signed = signature + statement
-        check = self._public[signer] + signed
+        check = self._public[signer] + signature + statement
         if check in self._known_good or (self._shared is not None and check in self._shared):
             return True
-        try:
-            bindings.crypto_sign_open(signed, self._public[signer])
-        except BadSignatureError:
+        if not ed25519_zebra.ed_verify(signature, statement, self._public[signer]):
             return False
         self._known_good.add(check)
         if self._shared is not None:

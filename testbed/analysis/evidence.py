@@ -8,9 +8,9 @@ that is missing there would be missing here too. So this module takes only the m
 from collections.abc import Mapping, Sequence
 from hashlib import blake2b
 
+import ed25519_zebra
 from blake3 import blake3
 from msgspec import msgpack, structs
-from nacl.exceptions import CryptoError
 from nacl.signing import SigningKey
 
 from replica.wire.messages import (
@@ -24,6 +24,7 @@ from replica.wire.messages import (
 
 # The byte that says what kind of message was signed.
 _PREPARE, _PRE_COMMIT, _COMMIT, _PROPOSAL, _TIMEOUT, _BATCH = range(6)
+_SIGNATURE_BYTES = 64
 _GENESIS = (_PREPARE, 0, bytes(32), (), ())
 # How many certified blocks in consecutive rounds commit the first of them.
 _CHAIN_LENGTHS = {"two-chain": 2, "three-chain": 3}
@@ -57,8 +58,8 @@ class Examiner:
         self._public_keys = None  # a simulation signs with keyed hashes
         self._run_id = blake3(f"tags {seed} {len(stake)}".encode()).digest()
         if scheme == "ed25519":
-            self._public_keys = [SigningKey(secret).verify_key for secret in self._secrets]
-            self._run_id = blake3(b"".join(map(bytes, self._public_keys))).digest()
+            self._public_keys = [bytes(SigningKey(secret).verify_key) for secret in self._secrets]
+            self._run_id = blake3(b"".join(self._public_keys)).digest()
 
     def _has_signed(self, signer: int, kind: int, round: int, about: bytes, signed: bytes) -> bool:
         if signer not in range(len(self._stake)):
@@ -66,11 +67,9 @@ class Examiner:
         statement = self._run_id + round.to_bytes(7, "big") + bytes([kind]) + about
         if self._public_keys is None:
             return signed == blake2b(self._secrets[signer] + statement).digest()
-        try:
-            self._public_keys[signer].verify(statement, signed)
-        except CryptoError:
-            return False
-        return True
+        # Libraries differ on some odd signatures, and one that replicas accept is no flaw.
+        key = self._public_keys[signer]
+        return len(signed) == _SIGNATURE_BYTES and ed25519_zebra.ed_verify(signed, statement, key)
 
     def _check_quorum(
         self, what: str, signed: Certificate | TimeoutCertificate, kind: int, about: list[bytes]

@@ -9,10 +9,12 @@ from itertools import count
 from multiprocessing.connection import Connection
 from statistics import fmean
 
+import ed25519_zebra
 import lmdb
 from blake3 import blake3
 from nacl import bindings
 
+from replica.wire.keys import SIGNATURE_BYTES
 from testbed.host.spawn import die_with_parent, spawn, tune_for_messaging
 
 REPLICAS = 10
@@ -65,7 +67,8 @@ def _timings(
 
 def _store_batches(pipe: Connection, seconds: float) -> None:
     public, private = bindings.crypto_sign_seed_keypair(bytes(32))
-    signed, source = bindings.crypto_sign(_STATEMENT, private), memoryview(os.urandom(BATCH_BYTES))
+    signature = bindings.crypto_sign(_STATEMENT, private)[:SIGNATURE_BYTES]
+    source = memoryview(os.urandom(BATCH_BYTES))
     with (
         tempfile.TemporaryDirectory(prefix="testbed-") as folder,
         lmdb.open(folder, map_size=1 << 30, sync=False, metasync=False) as env,
@@ -74,7 +77,7 @@ def _store_batches(pipe: Connection, seconds: float) -> None:
         def step(index: int) -> None:
             batch = source.tobytes()
             blake3(batch).digest()
-            bindings.crypto_sign_open(signed, public)
+            ed25519_zebra.ed_verify(signature, _STATEMENT, public)
             with env.begin(write=True) as txn:
                 txn.put((index % _WINDOW_BATCHES).to_bytes(8), batch)
 
@@ -86,10 +89,11 @@ def _sign_rounds(pipe: Connection, seconds: float) -> None:
     public, private = bindings.crypto_sign_seed_keypair(bytes(32))
 
     def step(index: int) -> None:
+        statement = _STATEMENT + index.to_bytes(8)
         for _ in range(SIGNATURES):
-            signed = bindings.crypto_sign(_STATEMENT + index.to_bytes(8), private)
+            signature = bindings.crypto_sign(statement, private)[:SIGNATURE_BYTES]
         for _ in range(VERIFICATIONS):
-            bindings.crypto_sign_open(signed, public)
+            ed25519_zebra.ed_verify(signature, statement, public)
 
     for _, cpu_s in _timings(pipe, step, 1, seconds):
         pipe.send(cpu_s)

@@ -4,6 +4,7 @@ import json
 from collections import Counter, deque
 from pathlib import Path
 
+import ed25519_zebra
 import pytest
 from nacl import bindings
 
@@ -40,9 +41,9 @@ def test_the_highest_rate_is_one_that_was_sustained_and_near_the_limit(guess):
 
 def test_an_idle_round_makes_and_checks_the_signatures_of_the_floor_and_no_more(monkeypatch):
     calls = Counter()
-    for name in ("crypto_sign", "crypto_sign_open"):
-        real = getattr(bindings, name)
-        monkeypatch.setattr(bindings, name, lambda *a, n=name, f=real: calls.update([n]) or f(*a))
+    for library, name in ((bindings, "crypto_sign"), (ed25519_zebra, "ed_verify")):
+        real = getattr(library, name)
+        monkeypatch.setattr(library, name, lambda *a, n=name, f=real: calls.update([n]) or f(*a))
     scenario = Scenario(network="lan", rate=0, idle_wait=0)
     verifiers = [Verifier(scenario.committee, Ed25519(10, 0)) for _ in range(10)]
     replicas = [assemble(scenario, i, verifiers[i], MemoryStore()) for i in range(10)]
@@ -59,4 +60,4 @@ def test_an_idle_round_makes_and_checks_the_signatures_of_the_floor_and_no_more(
     calls.clear()
     run_until(55)
     assert calls["crypto_sign"] / 50 == pytest.approx(floors.SIGNATURES, abs=0.5)
-    assert calls["crypto_sign_open"] / 50 == pytest.approx(floors.VERIFICATIONS, abs=1.5)
+    assert calls["ed_verify"] / 50 == pytest.approx(floors.VERIFICATIONS, abs=1.5)

@@ -1,5 +1,6 @@
 """The bytes that are signed, and the checks that are remembered so as not to be made again."""
 
+from hashlib import sha512
 from itertools import product
 
 import pytest
@@ -25,6 +26,34 @@ def test_the_audits_own_reading_accepts_what_a_replica_signs_and_only_in_that_ru
     examiner.check_evidence(rig.confirmation(Phase.COMMIT, block.certificate))
     with pytest.raises(Flaw, match="bad signature"):
         Examiner((1,) * 4, 8, scheme).check_block(block)
+
+
+class ZeroNonce(Ed25519):
+    """Signs with a nonce of 0. Such a signature is valid under ZIP 215, and not for libsodium."""
+
+    def sign(self, signer, statement):
+        order = 2**252 + 27742317777372353535851937790883648493
+        scalar = int.from_bytes(sha512(self._secrets[signer]).digest()[:32], "little")
+        scalar = scalar & (2**254 - 8) | 2**254
+        identity = (1).to_bytes(32, "little")
+        challenge = sha512(identity + self._public[signer] + statement).digest()
+        response = int.from_bytes(challenge, "little") * scalar % order
+        return identity + response.to_bytes(32, "little")
+
+
+def test_the_audit_accepts_an_odd_signature_that_replicas_accept():
+    block = Signer(ZeroNonce(4, 0), 1).block(Rig().block(None, 1))
+    Verifier(Committee(4), Ed25519(4, 0)).block(block)
+    Examiner((1,) * 4, 0, "ed25519").check_block(block)
+
+
+@pytest.mark.parametrize("length", [0, 63, 64, 65])
+def test_a_signature_of_any_length_is_refused_and_raises_nothing_else(length):
+    block = replace(Rig().block(None, 1), signature=b"\xff" * length)
+    with pytest.raises(Refusal, match="bad_signature"):
+        Verifier(Committee(4), Ed25519(4, 0)).block(block)
+    with pytest.raises(Flaw, match="bad signature"):
+        Examiner((1,) * 4, 0, "ed25519").check_block(block)
 
 
 @pytest.mark.parametrize("scheme", [Ed25519, Tags])
@@ -65,7 +94,7 @@ def test_a_signature_that_a_replica_has_made_or_checked_is_not_checked_again(mon
     keys, anothers = Ed25519(4, 0), Ed25519(4, 0).sign(1, b"statement")
     own = [keys.sign(0, bytes([i])) for i in range(8)]
     assert keys.verify(1, b"statement", anothers)
-    monkeypatch.delattr("nacl.bindings.crypto_sign_open")
+    monkeypatch.delattr("ed25519_zebra.ed_verify")
     assert keys.verify(1, b"statement", anothers)
     assert all(keys.verify(0, bytes([i]), signature) for i, signature in enumerate(own))
 
@@ -105,7 +134,7 @@ class TestSharedChecks:
         return signature
 
     def test_a_check_is_made_once_per_host(self, memory, signature, monkeypatch):
-        monkeypatch.delattr("nacl.bindings.crypto_sign_open")
+        monkeypatch.delattr("ed25519_zebra.ed_verify")
         assert Ed25519(4, 0, SharedChecks(memory)).verify(1, b"statement", signature)
 
     def test_a_forgery_is_refused_and_not_remembered(self, memory, signature):
