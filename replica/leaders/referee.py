@@ -178,8 +178,11 @@ class _Clerk:
         is_due = block.height - record.reviewed_height >= REVIEW_EVERY * committee.n
         if block.skipped_leaders:
             is_due |= not is_alert(record, block)  # the price is about to rise
-            record = open_dispute(record, block, self.chain)
-            is_due |= record.bench.isdisjoint(record.disputes[0].parties)
+            record = record._replace(alert_until_round=block.round + ALERT * committee.n)
+            # The fallback keeps giving turns to a crashed replica. Those disputes would pile up.
+            if block.skipped_leaders[-1] not in record.missing & record.bench:
+                record = open_dispute(record, block, self.chain)
+                is_due |= record.bench.isdisjoint(record.disputes[0].parties)
         record = note_the_missing(record, block)
         if is_due:
             record = choose_bench(serve_terms(time_rounds(record, block), block), block, committee)
@@ -213,10 +216,7 @@ def open_dispute(record: Record, block: Link, chain: Chain) -> Record:
     is_relapse = any(each.parties & parties for each in set_aside)
     was_missing = skipped in record.missing
     dispute = Dispute(block.round - 1, skipped, frozenset(parties), was_missing, is_relapse)
-    return record._replace(
-        disputes=(dispute, *record.disputes),
-        alert_until_round=block.round + ALERT * chain.n,
-    )
+    return record._replace(disputes=(dispute, *record.disputes))
 
 
 def time_rounds(record: Record, block: Link) -> Record:
@@ -464,7 +464,10 @@ class _Scales:
             for replica in {one, other}:
                 self._gaps_of[replica] = self._gaps_of[replica].plus(gaps)
         # Every pool is given n gaps of the usual length, so that a few lucky ones prove little.
-        usual_us = everyone.total_us // max(everyone.weight, 1) + 1
+        # That length is today's pool's. The bench's old gaps could be made huge, to drown the rest.
+        live = (gaps for pair, gaps in record.timings.items() if record.bench.isdisjoint(pair))
+        usual = reduce(Gaps.plus, live, Gaps())
+        usual_us = usual.total_us // max(usual.weight, 1) + 1
         prior = Gaps(_WHOLE * committee.n, _WHOLE * committee.n * usual_us)
         self.empty_bench = self._weigh(frozenset(), 0, everyone.plus(prior))
 

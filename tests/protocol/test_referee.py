@@ -221,6 +221,14 @@ class TestCrashes:
         assert sum(turns) <= 8
         assert sum(turns[90:]) == 0
 
+    def test_its_turns_in_the_fallback_do_not_pile_up_as_disputes(self):
+        play = Play((1,) * 4)
+        play.down = {2}
+        for stall in range(60):
+            play.play(100)
+            play.play(10 + stall % 4, fails=lambda *_: True)
+        assert len(play.record.disputes) <= 5
+
     def test_it_leads_again_soon_after_it_is_back(self):
         play = Play()
         play.down = {1}
@@ -243,15 +251,6 @@ class TestCrashes:
         play.play(200, sign=lambda _: range(1, 8))
         assert play.play(100, sign=lambda _: range(1, 8)).keys() == set(range(10))
 
-    def test_those_benched_for_a_small_gain_make_room_for_an_outage(self):
-        play, behaviour = Play((1,) * 16), {"late_s": lambda leader: 0.08 * (leader < 5)}
-        play.play(400, **behaviour)
-        assert play.record.bench == set(range(5))
-        play.down = {6, 9, 12, 15}
-        play.play(200, **behaviour)
-        assert len(play.record.disputes) <= 2
-        assert play.record.pool.members.isdisjoint(play.down)
-
     def test_a_rolling_restart_costs_few_rounds_after_the_first(self):
         play = Play((1,) * 30)
         for replica in range(30):
@@ -271,6 +270,15 @@ class TestSlowness:
         play = Play()
         play.play(300, late_s=lambda leader: {4: 0.3, 6: 0.01}.get(leader, 0))
         assert play.record.bench == {4}
+
+    def test_those_benched_for_a_small_gain_make_room_for_an_outage(self):
+        play, behaviour = Play((1,) * 16), {"late_s": lambda leader: 0.08 * (leader < 5)}
+        play.play(600, **behaviour)
+        assert play.record.bench == set(range(5))
+        play.down = {6, 9, 12, 15}
+        play.play(200, **behaviour)
+        assert len(play.record.disputes) <= 2
+        assert play.record.pool.members.isdisjoint(play.down)
 
     def test_the_late_are_benched_even_after_they_have_framed_others(self):
         play, faulty, victims = Play(), {2, 5, 8}, {0, 1, 3}
@@ -330,6 +338,18 @@ class TestSlowness:
         scales = referee._Scales(record, committee, referee.PRICE)
         assert scales.bench_of(record.bench).cost <= scales.bench_of(faulty).cost
 
+    def test_huge_old_gaps_of_benched_victims_do_not_hide_small_delays(self):
+        """Rounds take 2 ms, or 6 ms beside an attacker. Three victims were framed with 1.8 s."""
+        play, faulty, victims = Play(), {2, 5, 8}, {0, 1, 3}
+        timings = {}
+        for pair in combinations(range(10), 2):
+            is_old, has_attacker = bool(victims & set(pair)), bool(faulty & set(pair))
+            gap_us = (1_800_000 if is_old else 6000) if has_attacker else 2000
+            weight = 1000 if is_old else 4000
+            timings[pair] = Gaps(weight, weight * gap_us)
+        record = play.record._replace(timings=timings, bench=frozenset(victims))
+        assert choose_bench(record, play.head, play.committee).bench == faulty
+
     def test_old_disputes_of_honest_restarts_do_not_shield_a_late_attacker(self):
         play = Play((1,) * 4)
         for _ in range(2):
@@ -381,7 +401,7 @@ class TestSlowness:
                 play.play(1, late_s=lambda leader: 5000 * (leader == 4) + pace_s)
             benched_in = play.round
             while 4 in play.record.bench and play.round < 2000:
-                play.play(1, late_s=lambda _: min(pace_s, 0))
+                play.play(1, late_s=lambda _: pace_s)
             terms.append(play.round - benched_in)
         assert terms == [100, 200, 400]
         play.play(440)
