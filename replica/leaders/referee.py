@@ -178,11 +178,8 @@ class _Clerk:
         is_due = block.height - record.reviewed_height >= REVIEW_EVERY * committee.n
         if block.skipped_leaders:
             is_due |= not is_alert(record, block)  # the price is about to rise
-            record = record._replace(alert_until_round=block.round + ALERT * committee.n)
-            # The fallback keeps giving turns to a crashed replica. Those disputes would pile up.
-            if block.skipped_leaders[-1] not in record.missing & record.bench:
-                record = open_dispute(record, block, self.chain)
-                is_due |= record.bench.isdisjoint(record.disputes[0].parties)
+            record = open_dispute(record, block, self.chain)
+            is_due |= record.bench.isdisjoint(record.disputes[0].parties)
         record = note_the_missing(record, block)
         if is_due:
             record = choose_bench(serve_terms(time_rounds(record, block), block), block, committee)
@@ -216,7 +213,10 @@ def open_dispute(record: Record, block: Link, chain: Chain) -> Record:
     is_relapse = any(each.parties & parties for each in set_aside)
     was_missing = skipped in record.missing
     dispute = Dispute(block.round - 1, skipped, frozenset(parties), was_missing, is_relapse)
-    return record._replace(disputes=(dispute, *record.disputes))
+    return record._replace(
+        disputes=(dispute, *record.disputes),
+        alert_until_round=block.round + ALERT * chain.n,
+    )
 
 
 def time_rounds(record: Record, block: Link) -> Record:
@@ -241,7 +241,7 @@ def time_rounds(record: Record, block: Link) -> Record:
 def serve_terms(record: Record, block: Link) -> Record:
     """Rule 5. Pardon those who have served their term, and forget the evidence against them.
 
-    Nothing is held against a replica for longer than the longest term, unless it is missing.
+    A replica that then stays off the bench for the longest term has its pardons forgotten too.
     """
     standings, pardoned, n = list(record.standings), set[int](), len(record.standings)
     long_ago = block.round - TERMS[-1] * n
@@ -258,13 +258,25 @@ def serve_terms(record: Record, block: Link) -> Record:
     return record._replace(
         standings=tuple(standings),
         timings={pair: gaps for pair, gaps in record.timings.items() if pardoned.isdisjoint(pair)},
-        disputes=tuple(
-            dispute
-            for dispute in record.disputes
-            if dispute.skipped_leader in record.missing
-            or (pardoned.isdisjoint(dispute.parties) and dispute.round >= long_ago)
-        ),
+        disputes=tuple(remembered_disputes(record, pardoned, long_ago)),
     )
+
+
+def remembered_disputes(record: Record, pardoned: set[int], long_ago: int) -> Iterator[Dispute]:
+    """Rules 5 and 6. Only the disputes of a missing leader outlast a pardon or the longest term.
+
+    The fallback gives such a leader turns for ever, so its old disputes would pile up. Two with
+    the same parties are enough to show that it is no first offence.
+    """
+    alike = Counter[frozenset[int]]()
+    for dispute in record.disputes:
+        is_recent = dispute.round >= long_ago
+        if dispute.skipped_leader in record.missing:
+            alike[dispute.parties] += 1
+            if is_recent or alike[dispute.parties] <= 2:
+                yield dispute
+        elif is_recent and pardoned.isdisjoint(dispute.parties):
+            yield dispute
 
 
 def count_offences(record: Record) -> dict[int, int]:

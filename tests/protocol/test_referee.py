@@ -224,10 +224,12 @@ class TestCrashes:
     def test_its_turns_in_the_fallback_do_not_pile_up_as_disputes(self):
         play = Play((1,) * 4)
         play.down = {2}
-        for stall in range(60):
+        for stall in range(100):
             play.play(100)
             play.play(10 + stall % 4, fails=lambda *_: True)
-        assert len(play.record.disputes) <= 5
+        old = [each for each in play.record.disputes if each.round < play.round - 300]
+        assert old
+        assert max(Counter(each.parties for each in old).values()) <= 2
 
     def test_it_leads_again_soon_after_it_is_back(self):
         play = Play()

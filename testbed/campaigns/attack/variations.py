@@ -34,6 +34,8 @@ _TACTICS = (
     "omit and snub 0.1",
     "omit and hide",
     "omit and hide and grind 1",
+    "hide and backdate 1",
+    "hide and backdate 1 and abstain after honest and bait before honest",
     *(
         f"{slowing} and abstain after honest before honest{dating}"
         for slowing in ("hide", "bait before honest")
