@@ -130,7 +130,8 @@ def paper_load(effort: Effort) -> list[Figure]:
 def overload(effort: Effort) -> list[Figure]:
     """The paper's load when the protocol cannot carry it: round-robin, with three replicas down."""
     down = [f"0s crash {i}" for i in FAULTY]
-    scenario = Scenario(rate=_PAPER_RATE, policy="rr", fault=down, duration=40 * effort.scale)
+    # Commits come in a burst every 8 s. The run ends between two, so both engines count the same.
+    scenario = Scenario(rate=_PAPER_RATE, policy="rr", fault=down, duration=44 * effort.scale)
     finished, model = run(scenario), run(scenario.replace(engine="sim")).summary
     title, summary = "the same, rr, 3 down", finished.summary
     ours, theirs = [summary.throughput_tps], [model.throughput_tps or math.nan]
