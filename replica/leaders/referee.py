@@ -23,6 +23,7 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import count, islice
+from operator import attrgetter
 from typing import NamedTuple
 
 from replica.leaders import reasons
@@ -66,7 +67,7 @@ class Dispute(NamedTuple):
     round: int
     skipped_leader: int
     parties: frozenset[int]
-    leader_was_missing: bool  # already, and got its turn for lack of room
+    leader_was_missing: bool  # already, and it has not been seen since
     is_relapse: bool  # a party had another dispute, which had been set aside
 
 
@@ -175,13 +176,11 @@ class _Clerk:
 
     def fold(self, record: Record, block: Link) -> Record:
         committee = self.chain.committee
-        is_due = block.height - record.reviewed_height >= REVIEW_EVERY * committee.n
         if block.skipped_leaders:
-            is_due |= not is_alert(record, block)  # the price is about to rise
             record = open_dispute(record, block, self.chain)
-            is_due |= record.bench.isdisjoint(record.disputes[0].parties)
         record = note_the_missing(record, block)
-        if is_due:
+        is_due = block.height - record.reviewed_height >= REVIEW_EVERY * committee.n
+        if is_due or block.skipped_leaders:
             record = choose_bench(serve_terms(time_rounds(record, block), block), block, committee)
             record = record._replace(reviewed_height=block.height, reviewed_round=block.round)
         pool = form_pool(record, block, committee)
@@ -196,7 +195,15 @@ def is_alert(record: Record, block: Link) -> bool:
 def note_the_missing(record: Record, block: Link) -> Record:
     """Rule 6. A skipped leader is missing until it signs a certificate or writes a block."""
     missing = record.missing.union(block.skipped_leaders[-1:])
-    return record._replace(missing=missing - _seen_in(block)) if missing else record
+    if not missing:
+        return record
+    back, disputes = missing & _seen_in(block), record.disputes
+    if back:  # or one dropped block would make its old disputes look like a crash that goes on
+        disputes = tuple(
+            each._replace(leader_was_missing=False) if each.skipped_leader in back else each
+            for each in disputes
+        )
+    return record._replace(missing=missing - back, disputes=disputes)
 
 
 def open_dispute(record: Record, block: Link, chain: Chain) -> Record:
@@ -305,16 +312,13 @@ def choose_bench(record: Record, block: Link, committee: Committee) -> Record:
     scales = _Scales(record, committee, ALERT_PRICE if is_alert(record, block) else PRICE)
     excused = first_offences(record)
 
-    def is_crash(dispute: Dispute) -> bool:
-        return dispute.leader_was_missing and dispute.skipped_leader in record.missing
-
-    disputes = sorted(record.disputes, key=lambda each: (is_crash(each), each.round), reverse=True)
+    disputes = sorted(record.disputes, key=attrgetter("leader_was_missing", "round"), reverse=True)
     benches, upheld = settle_disputes(disputes, excused, scales, committee)
     today = scales.bench_of(record.bench)
     suspects = {today.members, slowing_the_pool(today, scales), *find_suspects(scales)}
     bench = speed_up(benches, suspects, scales, committee)
     old = (each for each in upheld if each.round + ALERT * committee.n < block.round)
-    may_wait = {each for each in old if not each.is_relapse and not is_crash(each)}
+    may_wait = {each for each in old if not each.is_relapse and not each.leader_was_missing}
     if may_wait - excused:
         benches, _ = settle_disputes(upheld, excused | may_wait, scales, committee)
         quicker = speed_up(benches, suspects, scales, committee)

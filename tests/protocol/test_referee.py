@@ -6,7 +6,7 @@ from math import comb
 from random import Random
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from replica.leaders import referee
@@ -175,6 +175,28 @@ class TestDisputes:
         play.play(400, fails=lambda leader, after: leader in (2, 5, 8))
         assert play.record.bench == {2, 5, 8}
         assert play.skips <= 10
+
+    def test_a_dropped_block_does_not_make_an_old_restart_outrank_newer_disputes(self):
+        play = Play((1,) * 4)
+        everyone, without_0 = range(4), range(1, 4)
+        play.append(1, without_0, [0], 0)
+        play.append(1, without_0, [0], 0)
+        assert play.record.disputes[0].leader_was_missing
+        play.append(2, everyone, (), 0)
+        play.append(3, everyone, [0], 0)
+        assert not any(each.leader_was_missing for each in play.record.disputes)
+
+    @settings(max_examples=40)
+    @given(RANDOMS)
+    @example(Random(12))  # the newest dispute has a benched party, and ends a first offence
+    def test_the_bench_always_holds_a_party_to_each_new_dispute_but_first_offences(self, random):
+        play = Play()
+        for _ in range(40):
+            skipped = random.choices(range(10), k=random.random() < 0.3)
+            play.append(random.randrange(10), range(10), skipped, 0)
+            record = play.record
+            let_off = {each for each in record.disputes if record.bench.isdisjoint(each.parties)}
+            assert let_off <= referee.first_offences(record)
 
     def test_a_secret_certificate_cannot_make_a_dispute_among_the_honest(self):
         """Replicas that have not seen the head draw from the pool before it."""
