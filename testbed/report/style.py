@@ -37,6 +37,9 @@ _POLICY_COLOURS = {
     "random": GREY,
     "iss": "#882255",
     "fixed": "#999933",
+    # As the paper's figures spell them.
+    "Round-robin": VERMILION,
+    "Carousel": BLUE,
 }
 # For users' policies, and for built-in ones with options. There is one for each policy of the
 # largest comparison.

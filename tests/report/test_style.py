@@ -5,6 +5,7 @@ import pytest
 from helpers import CHECKOUT, python
 
 from replica.leaders import POLICIES
+from testbed.campaigns import paper_figures
 from testbed.report import style
 
 DRAW = """
@@ -56,3 +57,11 @@ def test_only_the_report_package_imports_matplotlib():
         p for p, text in sources.items() if "from matplotlib" in text or "t matplotlib" in text
     ]
     assert {path.parent.relative_to(CHECKOUT) for path in users} == {Path("testbed/report")}
+
+
+def test_the_papers_timeline_has_the_policies_own_colours():
+    as_drawn, by_name = (
+        style.looks(paper_figures._NAMES.values()),
+        style.looks(paper_figures._NAMES),
+    )
+    assert list(as_drawn.values()) == list(by_name.values())
