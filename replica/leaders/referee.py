@@ -10,7 +10,7 @@ faulty replicas are always such a set, and any other set is soon contradicted.
 4. The bench holds a party to every dispute, unless all its parties are first offenders. Of such
    benches, Referee takes one that leaves a quick pool and benches little stake.
 5. A replica that has served its term is pardoned. Terms are in rounds, and grow for a repeat.
-6. A skipped leader is missing, and is left out, until it is seen again.
+6. The last skipped leader is missing, and is left out, until it is seen again.
 7. A skipped round also raises an alert, in which replicas that do not sign lose their turns.
    To make room for that, only a large gain in speed then benches a replica.
 
@@ -193,7 +193,7 @@ def is_alert(record: Record, block: Link) -> bool:
 
 
 def note_the_missing(record: Record, block: Link) -> Record:
-    """Rule 6. A skipped leader is missing until it signs a certificate or writes a block."""
+    """Rule 6. The last skipped leader is missing until it signs or writes a block."""
     missing = record.missing.union(block.skipped_leaders[-1:])
     if not missing:
         return record
