@@ -423,15 +423,17 @@ def form_pool(record: Record, block: Link, committee: Committee) -> Pool:
 def seen_lately(block: Link, committee: Committee) -> set[int]:
     """Rule 7. Those seen in the latest blocks, as far back as it takes to reach an honest author.
 
-    The walk also ends at the last skipped round, since a crash may have come just before it.
+    A large attacker could shape every certificate of a short walk, so it also takes n/3 authors, or
+    else n blocks. It ends at the last skipped round, since a crash may have come just before it.
     """
     seen, authors = set[int](), set[int]()
-    for link in block.ancestry():
+    for blocks, link in enumerate(block.ancestry(), start=1):
         seen |= _seen_in(link)
         authors.add(link.author)
         # The certificate in the block after a skipped round is older than that round.
         follows_skip = link.skipped_leaders or (link.parent and link.parent.skipped_leaders)
-        if follows_skip or not committee.tolerates(authors):
+        is_long = 3 * len(authors) >= committee.n or blocks >= committee.n
+        if follows_skip or (is_long and not committee.tolerates(authors)):
             break
     return seen
 

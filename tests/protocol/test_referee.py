@@ -137,6 +137,17 @@ class TestTheFloor:
         led = play.play(190, sign=sign)
         assert sum(led[i] for i in faulty) < 190 / 2
 
+    def test_one_large_attacker_cannot_leave_replicas_out_with_two_certificates(self):
+        """It hides its block from the victims, having left them out of the certificate in it."""
+        play, victims = Play((10, *[1] * 21)), set(range(1, 11))
+        everyone = set(range(22))
+        play.append(20, everyone, [21], 0)
+        for author in range(11, 20):
+            play.append(author, everyone, (), 0)
+        play.append(0, everyone - victims, (), 0)
+        play.append(11, everyone - victims, (), 0)
+        assert victims <= play.record.pool.members
+
 
 class TestDisputes:
     @settings(max_examples=25)
