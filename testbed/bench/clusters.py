@@ -85,7 +85,7 @@ def highest_rate(effort: Effort) -> list[Figure]:
 
 def _growth(title: str, finished: Run) -> list[Figure]:
     """Compare a run's last tenth with its fifth, by when its windows and mempools have filled."""
-    samples = events.only(events.Sample, finished.history.events)
+    samples = finished.history.only(events.Sample)
     tenth = max(len(samples) // 10, 1)
     early, late = samples[4 * tenth : 5 * tenth] or samples, samples[-tenth:]
     private_mb = max(each.peak_private_mb or 0 for each in finished.summary.replicas)

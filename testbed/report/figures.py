@@ -75,7 +75,7 @@ def _draw_distribution(panel: Axes, runs: Sequence[Latencies], **look: Any) -> N
 
 def host(path: Path, groups: Sequence[Group]) -> str | None:
     """Draw what real processes cost the machine. A simulation has no such figure."""
-    samples = [events.only(events.Sample, group.first.history.events) for group in groups]
+    samples = [group.first.history.only(events.Sample) for group in groups]
     if not any(samples):
         return None
     titles = {
