@@ -13,16 +13,17 @@ faulty replicas are always such a set, and any other set is soon contradicted.
 6. The last skipped leader is missing, and is left out, until it is seen again.
 7. A skipped round also raises an alert, in which replicas that do not sign lose their turns.
    To make room for that, only a large gain in speed then benches a replica.
+8. Attackers can choose who signs. So a replica that is ahead of its quota gains nothing by rule 7.
 
 docs/referee.md has the proofs. tests/protocol/test_referee.py has a test for each rule.
 """
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
-from itertools import count, islice
+from itertools import islice
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -41,7 +42,8 @@ LARGE_SAVING = 1 / 4  # of the time that a round takes now; for that, old disput
 SEARCH_EFFORT = 2**20  # over n squared: how many benches are weighed at once
 BEAM_EFFORT = 100  # over n: how many of them the search for speed follows up
 SETS_OF_SUSPECTS = 3  # each may hold a third of the stake, so together they can reach all of it
-MOST_PASSED_OVER = 2  # in one round, or whoever makes the certificates could pick the leader
+BLOCKS_TO_RANK_SILENCE = 4
+MOST_BLOCKS_AHEAD = 5  # of a replica's quota; with fewer, luck would often put the honest past it
 _WHOLE = 1000  # gaps are counted in thousandths, so that they fade in whole numbers
 
 Pair = tuple[int, int]
@@ -79,13 +81,6 @@ class Standing(NamedTuple):
     pardoned_in_round: int = 0
 
 
-class Pool(NamedTuple):
-    """The replicas that may lead. Even without the silent ones, they are a quorum."""
-
-    members: frozenset[int]
-    silent: frozenset[int] = frozenset()  # members that the draw passes over
-
-
 class Record(NamedTuple):
     """All that Referee knows after one block."""
 
@@ -97,8 +92,9 @@ class Record(NamedTuple):
     reviewed_height: int  # of the block at which the bench was last chosen
     reviewed_round: int
     bench: frozenset[int]
-    pool: Pool
-    previous_pool: Pool  # as it was one block earlier
+    surplus: tuple[int, ...]  # how far each replica is ahead of its quota: blocks times the quorum
+    pool: frozenset[int]
+    previous_pool: frozenset[int]  # as it was one block earlier
 
 
 @dataclass(frozen=True)
@@ -114,15 +110,17 @@ class Referee(Policy):
         if chain.is_stalled(round):
             return reasons.stalled(round, chain)
         record = record_for(round, chain)
-        leader, out = draw(record.pool, round, chain), set(range(chain.n)) - record.pool.members
+        leader, out = draw(record.pool, round, chain), set(range(chain.n)) - record.pool
         parties = {party for dispute in record.disputes for party in dispute.parties}
-        benched, silent = record.bench - record.missing, out - record.bench - record.missing
+        benched, in_alert = record.bench - record.missing, out - record.bench - record.missing
+        ahead = ahead_of_quota(record, chain.committee)
         return reasons.sentences(
-            reasons.drawn(leader, record.pool.members, chain),
+            reasons.drawn(leader, record.pool, chain),
             reasons.left_out(out & record.missing, "missed a turn, and has not been seen since"),
             reasons.left_out(benched & parties, "may have caused a skipped round"),
             reasons.left_out(benched - parties, "had slow rounds next to its blocks"),
-            reasons.left_out(silent | record.pool.silent - {leader}, "has not signed lately"),
+            reasons.left_out(in_alert & ahead, "has written more than its quota of blocks"),
+            reasons.left_out(in_alert - ahead, "has not signed lately"),
         )
 
 
@@ -135,18 +133,14 @@ def record_for(round: int, chain: Chain) -> Record:
     return record
 
 
-def draw(pool: Pool, round: int, chain: Chain) -> int:
+def draw(pool: frozenset[int], round: int, chain: Chain) -> int:
     """Rule 1. Draw from everyone until a member of the pool comes up.
 
     That way a change to the pool moves only the turns of those who join or leave it.
     """
-    # Each further try uses the draw of a round that no run will reach.
-    drawn = (chain.pick_by_stake(range(chain.n), round + tries * 2**64) for tries in count())
-    members = (replica for replica in drawn if replica in pool.members)
-    for replica in islice(members, MOST_PASSED_OVER):
-        if replica not in pool.silent:
-            return replica
-    return next(members)
+    while (replica := chain.pick_by_stake(range(chain.n), round)) not in pool:
+        round += 2**64  # the draw of a round that no run will reach
+    return replica
 
 
 def room(committee: Committee) -> int:
@@ -170,19 +164,24 @@ class _Clerk:
             reviewed_height=1,  # genesis has no time, so timings begin after the first block
             reviewed_round=0,
             bench=frozenset(),
-            pool=Pool(frozenset(committee.everyone)),
-            previous_pool=Pool(frozenset(committee.everyone)),
+            surplus=(0,) * committee.n,
+            pool=frozenset(committee.everyone),
+            previous_pool=frozenset(committee.everyone),
         )
 
     def fold(self, record: Record, block: Link) -> Record:
         committee = self.chain.committee
         if block.skipped_leaders:
             record = open_dispute(record, block, self.chain)
+        benched_and_missing = record.bench & record.missing
         record = note_the_missing(record, block)
+        is_back = not benched_and_missing <= record.missing  # in a rolling restart, room is short
         is_due = block.height - record.reviewed_height >= REVIEW_EVERY * committee.n
-        if is_due or block.skipped_leaders:
+        if is_due or is_back or block.skipped_leaders:
             record = choose_bench(serve_terms(time_rounds(record, block), block), block, committee)
             record = record._replace(reviewed_height=block.height, reviewed_round=block.round)
+        if is_alert(record, block):
+            record = count_toward_quota(record, block, committee)
         pool = form_pool(record, block, committee)
         return record._replace(pool=pool, previous_pool=record.pool)
 
@@ -389,65 +388,68 @@ def speed_up(
     found, beam, width = [], benches, max(BEAM_EFFORT // committee.n, 1)
     while beam:
         found.append(beam[0])
-        quicker = [
-            scales.with_one_more(bench, replica)
+        steps = {  # by the bench that each leads to, which several may
+            bench.members | {replica}: (bench, replica)
             for bench in beam[:width]
-            for replica in scales.quicker_without(committee.everyone, bench)
-        ]
-        beam = _cheapest(quicker, width)
+            for replica in scales.savings(bench)
+        }
+        beam = _cheapest([scales.with_one_more(*step) for step in steps.values()], width)
     for members in suspects:
         _, nearest = min((committee.stake_of(each.members - members), each) for each in benches)
-        found.append(scales.fill(scales.fill(nearest, members), committee.everyone))
+        found.append(scales.fill(scales.fill(nearest, members), scales.everyone))
     return min(found)
 
 
-def form_pool(record: Record, block: Link, committee: Committee) -> Pool:
-    """Rules 2, 6 and 7. The bench is left out, and the room that remains goes to the silent.
+def form_pool(record: Record, block: Link, committee: Committee) -> frozenset[int]:
+    """Rules 2, 6, 7 and 8. The bench is left out, then the missing, and in an alert the silent.
 
     A distant replica misses certificates too, so silence counts only during an alert.
     """
-    members = frozenset(committee.everyone) - record.bench
+    pool = frozenset(committee.everyone) - record.bench
     if record.missing:
-        members -= _as_many_as_fit(record.missing, members, committee)
-    if not is_alert(record, block) or block.parent is None:
-        return Pool(members)
-    members -= _as_many_as_fit(members - seen_lately(block, committee), members, committee)
-    # Attackers can make a replica look silent for two blocks, just when it is drawn. With a large
-    # bench, the turns that they won so would give them most of the blocks.
-    if 3 * committee.stake_of(record.bench) > room(committee):
-        return Pool(members)
-    silent = members - _seen_in(block) - _seen_in(block.parent)
-    return Pool(members, _as_many_as_fit(silent, members, committee))
+        pool = without_those_that_fit(pool, sorted(record.missing), committee)
+    if not is_alert(record, block):
+        return pool
+    within_quota = pool - ahead_of_quota(record, committee)
+    if not committee.is_quorum(within_quota):
+        return pool
+    return without_those_that_fit(within_quota, find_the_silent(block, committee), committee)
 
 
-def seen_lately(block: Link, committee: Committee) -> set[int]:
-    """Rule 7. Those seen in the latest blocks, as far back as it takes to reach an honest author.
+def find_the_silent(block: Link, committee: Committee) -> list[int]:
+    """Rule 7. Those whom `block` does not show to be up. The least seen lately come first."""
+    seen = [_seen_in(link) for link in islice(block.ancestry(), BLOCKS_TO_RANK_SILENCE)]
+    silent = [replica for replica in committee.everyone if replica not in seen[0]]
+    return sorted(silent, key=lambda replica: [replica in each for each in seen])
 
-    A large attacker could shape every certificate of a short walk, so it also takes n/3 authors, or
-    else n blocks. It ends at the last skipped round, since a crash may have come just before it.
+
+def count_toward_quota(record: Record, block: Link, committee: Committee) -> Record:
+    """Rule 8. A quota is the share of blocks that a replica would write in the smallest pool.
+
+    That share is its stake over the quorum. What it leaves unused is not saved up.
     """
-    seen, authors = set[int](), set[int]()
-    for blocks, link in enumerate(block.ancestry(), start=1):
-        seen |= _seen_in(link)
-        authors.add(link.author)
-        # The certificate in the block after a skipped round is older than that round.
-        follows_skip = link.skipped_leaders or (link.parent and link.parent.skipped_leaders)
-        is_long = 3 * len(authors) >= committee.n or blocks >= committee.n
-        if follows_skip or (is_long and not committee.tolerates(authors)):
-            break
-    return seen
+    surplus = list(record.surplus)
+    surplus[block.author] += committee.quorum
+    less_quota = zip(surplus, committee.stake, strict=True)
+    return record._replace(surplus=tuple(max(ahead - stake, 0) for ahead, stake in less_quota))
 
 
-def _as_many_as_fit(
-    replicas: frozenset[int], members: frozenset[int], committee: Committee
+def ahead_of_quota(record: Record, committee: Committee) -> set[int]:
+    """Rule 8. Those who have written too many of the blocks in alerts."""
+    most = MOST_BLOCKS_AHEAD * committee.quorum
+    return {replica for replica, surplus in enumerate(record.surplus) if surplus > most}
+
+
+def without_those_that_fit(
+    pool: frozenset[int], replicas: Iterable[int], committee: Committee
 ) -> frozenset[int]:
-    """Those of `replicas` that `members` can spare and still be a quorum."""
-    spared, spare_stake = [], committee.stake_of(members) - committee.quorum
-    for replica in sorted(replicas & members):
-        if committee.stake[replica] <= spare_stake:
-            spared.append(replica)
+    """Rule 2. Leave out each of `replicas` in turn, if the pool is then still a quorum."""
+    left_out, spare_stake = [], committee.stake_of(pool) - committee.quorum
+    for replica in replicas:
+        if replica in pool and committee.stake[replica] <= spare_stake:
+            left_out.append(replica)
             spare_stake -= committee.stake[replica]
-    return frozenset(spared)
+    return pool.difference(left_out)
 
 
 class _Bench(NamedTuple):
@@ -466,7 +468,8 @@ class _Scales:
     def __init__(self, record: Record, committee: Committee, price: float) -> None:
         self._price = price
         self._committee = committee
-        self.everyone = committee.everyone
+        self._savings: dict[_Bench, dict[int, float]] = {}  # the searches often cross paths
+        self.everyone = frozenset(committee.everyone)
         # The likelier a party is to be at fault, the less of its stake counts toward the price.
         self._priced_share = [stake / committee.total for stake in committee.stake]
         for party, offences in count_offences(record).items():
@@ -497,33 +500,37 @@ class _Scales:
         stake, spare = self._committee.stake, room(self._committee) - bench.stake
         return [each for each in replicas if stake[each] <= spare and each not in bench.members]
 
-    def quicker_without(self, replicas: Iterable[int], bench: _Bench) -> dict[int, Gaps]:
-        """Those of `replicas` that could join `bench` and shorten its gaps, with the gaps left."""
-        left = {each: self._gaps_without(each, bench) for each in self.that_fit(replicas, bench)}
-        mean_us = bench.gaps.mean_us
-        return {replica: gaps for replica, gaps in left.items() if gaps.mean_us < mean_us}
+    def savings(self, bench: _Bench) -> dict[int, float]:
+        """Who could join `bench` and shorten its mean gap, and by how much for their stake."""
+        if bench not in self._savings:
+            savings, mean_us, stake = {}, bench.gaps.mean_us, self._committee.stake
+            for replica in self.that_fit(self._committee.everyone, bench):
+                weight, total_us = self._gaps_without(replica, bench)
+                if (saved_us := mean_us - total_us / weight) > 0:
+                    savings[replica] = saved_us / stake[replica]
+            self._savings[bench] = savings
+        return self._savings[bench]
 
-    def fill(self, bench: _Bench, replicas: Collection[int]) -> _Bench:
+    def fill(self, bench: _Bench, replicas: Container[int]) -> _Bench:
         """Add whoever saves most for its stake, again and again. Gives the cheapest on the way."""
-        cheapest, stake = bench, self._committee.stake
-        while quicker := self.quicker_without(replicas, bench):
-            mean_us = bench.gaps.mean_us
-            _, best = min(((gaps.mean_us - mean_us) / stake[i], i) for i, gaps in quicker.items())
-            bench = self.with_one_more(bench, best)
+        cheapest = bench
+        while savings := {i: saved for i, saved in self.savings(bench).items() if i in replicas}:
+            bench = self.with_one_more(bench, max(savings, key=savings.__getitem__))
             cheapest = min(cheapest, bench)
         return cheapest
 
     def with_one_more(self, bench: _Bench, replica: int) -> _Bench:
         stake = bench.stake + self._committee.stake[replica]
-        return self._weigh(bench.members | {replica}, stake, self._gaps_without(replica, bench))
+        gaps = Gaps(*self._gaps_without(replica, bench))
+        return self._weigh(bench.members | {replica}, stake, gaps)
 
-    def _gaps_without(self, replica: int, bench: _Bench) -> Gaps:
+    def _gaps_without(self, replica: int, bench: _Bench) -> tuple[int, int]:
         weight = bench.gaps.weight - self._gaps_of[replica].weight
         total_us = bench.gaps.total_us - self._gaps_of[replica].total_us
         shared = self._shared_gaps[replica]
         for member in bench.members.intersection(shared):  # these gaps are gone already
             weight, total_us = weight + shared[member].weight, total_us + shared[member].total_us
-        return Gaps(weight, total_us)
+        return weight, total_us
 
     def _weigh(self, members: frozenset[int], stake: int, gaps: Gaps) -> _Bench:
         share = math.fsum(map(self._priced_share.__getitem__, members))

@@ -15,7 +15,6 @@ from replica.leaders.folded_states import FoldedStates
 from replica.leaders.referee import (
     Dispute,
     Gaps,
-    Pool,
     Referee,
     choose_bench,
     draw,
@@ -101,52 +100,67 @@ class TestTheFloor:
             at_s += random.choice((0, 0.1, 0.1, 5))
             play.append(random.choice(everyone), signers, skipped, at_s)
             pool = play.record.pool
-            present = pool.members - pool.silent
-            assert committee.is_quorum(present)
-            assert committee.stake_of(present - faulty) > committee.stake_of(faulty)
+            assert committee.is_quorum(pool)
+            assert committee.stake_of(pool - faulty) > committee.stake_of(faulty)
 
-    def test_the_draw_goes_by_stake_and_mostly_passes_over_the_silent(self):
+    def test_the_draw_goes_by_stake(self):
         chain = Play((5, 4, 3, 3, 2, 1, 1)).chain
-        pool = Pool(frozenset(range(6)), silent=frozenset({1, 5}))  # leaves 13 of 19, a quorum
+        pool = frozenset({0, 2, 3, 4, 6})
         drawn = Counter(draw(pool, round, chain) for round in range(6000))
-        assert drawn[6] == 0
-        assert 0 < drawn[1] / 6000 < 0.03
-        for replica in (0, 2, 3, 4):
-            assert drawn[replica] / 6000 == pytest.approx(chain.stake[replica] / 13, abs=0.02)
+        assert drawn.keys() == pool
+        for replica in pool:
+            assert drawn[replica] / 6000 == pytest.approx(chain.stake[replica] / 14, abs=0.02)
 
-    def test_those_who_choose_the_signers_cannot_choose_the_leaders(self):
-        """Three attackers, in an alert, try every certificate for one that gives them the lead."""
-        play, faulty = Play(), {2, 5, 8}
-        play.play(12, fails=lambda leader, after: play.round == 10)
-        everyone, honest = set(range(10)), sorted(set(range(10)) - faulty)
 
-        def sign(leader):
-            if leader not in faulty:
-                return everyone
+class TestSteering:
+    """The faulty keep an alert going, choose the signers of every block, and foresee the draws."""
 
-            def turns_won(omitted):
-                before = play.head, play.round
-                for _ in range(2):
-                    play.append(leader, everyone - set(omitted), (), play.now_s)
-                won = play.leader(play.round + 1) in faulty, play.leader(play.round + 2) in faulty
-                play.head, play.round = before
-                return won
+    def faulty_share(self, stake, faulty, blocks=600):
+        play, led = Play(stake), []
+        committee, everyone = play.committee, frozenset(range(len(stake)))
+        play.append(min(everyone - faulty), everyone, [min(faulty)], 0)
+        for _ in range(blocks):
+            round = play.head.round + 1
+            leader, signers = play.leader(round), everyone
+            while (drawn := draw(signers, round + 2, play.chain)) not in faulty:
+                if not committee.is_quorum(signers - {drawn}):
+                    break
+                signers -= {drawn}
+            play.append(leader, signers, (), 0)
+            led.append(leader in faulty)
+        return sum(led) / blocks
 
-            return everyone - set(max(combinations(honest, 3), key=turns_won))
+    @pytest.fixture(autouse=True)
+    def endless_alert(self, monkeypatch):
+        monkeypatch.setattr(referee, "ALERT", 10**6)
 
-        led = play.play(190, sign=sign)
-        assert sum(led[i] for i in faulty) < 190 / 2
+    @pytest.mark.parametrize(
+        ("stake", "faulty"),
+        [
+            ((1,) * 4, {3}),
+            ((1,) * 10, {2, 5, 8}),
+            ((10, *[1] * 21), {0}),
+            ((5, 5, 4, 2, 2, 2), {3, 4, 5}),
+        ],
+    )
+    def test_the_quota_keeps_them_under_half_of_the_blocks(self, stake, faulty, monkeypatch):
+        share = self.faulty_share(stake, faulty)
+        assert share < 0.5
+        monkeypatch.setattr(referee, "MOST_BLOCKS_AHEAD", 10**6)
+        assert self.faulty_share(stake, faulty) > share + 0.1
 
-    def test_one_large_attacker_cannot_leave_replicas_out_with_two_certificates(self):
-        """It hides its block from the victims, having left them out of the certificate in it."""
-        play, victims = Play((10, *[1] * 21)), set(range(1, 11))
-        everyone = set(range(22))
-        play.append(20, everyone, [21], 0)
-        for author in range(11, 20):
-            play.append(author, everyone, (), 0)
-        play.append(0, everyone - victims, (), 0)
-        play.append(11, everyone - victims, (), 0)
-        assert victims <= play.record.pool.members
+    @settings(max_examples=40)
+    @given(STAKES, RANDOMS)
+    def test_signers_never_win_a_turn_for_one_that_is_ahead_of_its_quota(self, stake, random):
+        play = Play(stake)
+        committee, everyone = play.committee, play.committee.everyone
+        for _ in range(60):
+            signers = random.sample(everyone, random.randint(1, committee.n))
+            skipped = random.choices(everyone, k=not play.round or random.random() < 0.05)
+            play.append(random.choice(everyone[:2]), signers, skipped, 0)
+            record = play.record
+            if record.pool & referee.ahead_of_quota(record, committee):
+                assert set(everyone) - record.pool <= record.bench | record.missing
 
 
 class TestDisputes:
@@ -270,7 +284,7 @@ class TestCrashes:
         play.play(100)
         play.down = set()
         play.play(25)
-        assert play.record.pool.members == set(range(10))
+        assert play.record.pool == set(range(10))
 
     def test_one_failure_takes_a_whole_region_out(self):
         play = Play((1,) * 31)
@@ -285,6 +299,22 @@ class TestCrashes:
         play.down = set()
         play.play(200, sign=lambda _: range(1, 8))
         assert play.play(100, sign=lambda _: range(1, 8)).keys() == set(range(10))
+
+    def test_in_an_alert_the_longest_silent_are_left_out_first(self):
+        """A missing replica has taken one of the three places."""
+        play = Play()
+        play.append(9, range(1, 10), [0], 0)
+        play.append(9, {1, 2, 3, 4, 5, 6, 9}, (), 0)
+        play.append(9, {3, 4, 5, 6, 9}, (), 0)
+        assert play.record.pool == {1, 2, 3, 4, 5, 6, 9}
+
+    def test_a_restarted_replica_gives_its_room_back_at_once(self):
+        play = Play()
+        play.play(30, late_s=lambda leader: 0.01 * (leader == 1))
+        play.append(9, range(2, 10), [1], play.now_s)
+        assert play.record.bench == {1}
+        play.append(9, range(10), (), play.now_s + 0.1)
+        assert play.record.bench == set()
 
     def test_a_rolling_restart_costs_few_rounds_after_the_first(self):
         play = Play((1,) * 30)
@@ -313,7 +343,7 @@ class TestSlowness:
         play.down = {6, 9, 12, 15}
         play.play(200, **behaviour)
         assert len(play.record.disputes) <= 2
-        assert play.record.pool.members.isdisjoint(play.down)
+        assert play.record.pool.isdisjoint(play.down)
 
     def test_the_late_are_benched_even_after_they_have_framed_others(self):
         play, faulty, victims = Play(), {2, 5, 8}, {0, 1, 3}
@@ -460,3 +490,13 @@ def test_it_says_why_each_replica_is_left_out():
     assert "1 is left out: it missed a turn, and has not been seen since." in reason
     assert "7 is left out: it may have caused a skipped round." in reason
     assert "4 is left out: it had slow rounds next to its blocks." in reason
+
+
+def test_it_says_who_is_left_out_in_an_alert():
+    play = Play()
+    play.append(9, range(10), [0], 0)
+    for _ in range(9):
+        play.append(9, {0, 1, 2, 3, 4, 5, 6, 7, 9}, (), 0)
+    reason = Referee().explain(play.round + 2, play.chain)
+    assert "9 is left out: it has written more than its quota of blocks." in reason
+    assert "8 is left out: it has not signed lately." in reason
