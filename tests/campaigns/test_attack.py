@@ -64,7 +64,8 @@ def test_with_no_time_to_search_the_worst_standard_condition_is_reported():
 
 def test_a_mild_attack_gives_way_to_a_worse_standard_condition(monkeypatch):
     mild = PlanAttack((1,), Plan.parse("1 round late 0.02"))
-    monkeypatch.setattr(Search, "_search", lambda *_: [mild])
+    monkeypatch.setattr(Search, "_worst_plans", lambda *_: [mild])
+    monkeypatch.setattr(Search, "_worst_rules", lambda *_: [])
     options = {"n": 4, "policy": "fixed:id=2", "delay": "50ms", "duration": 4}
     base = for_scoring(testbed.Scenario(**options))
     found = Search(base, "honest-share", Pool(None), lambda _: None).run(budget_s=0)

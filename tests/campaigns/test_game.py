@@ -27,6 +27,7 @@ SLOW_HONEST_ROUNDS = "aim largest and hide and abstain after honest before hones
         ("silent after honest", {"policy": "carousel"}),
         ("abstain", {"policy": "carousel"}),
         (SLOW_HONEST_ROUNDS, {"delay": "80ms"}),
+        ("aim largest and hide and abstain after honest", {"votes": "all"}),
         ("aim largest and omit and snub 0.2", {"policy": "cometbft", "stake": "5,3,2,3,4,1,3"}),
         ("fork 2", {"protocol": "three-chain"}),
         ("fork 1", {"protocol": "three-chain", "votes": "next-leader"}),

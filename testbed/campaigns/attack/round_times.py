@@ -1,6 +1,7 @@
 """How long a round of the game takes and whose votes end it, worked out with no messages."""
 
 import math
+from collections.abc import Iterable
 from random import Random
 from statistics import median
 from typing import NamedTuple
@@ -58,6 +59,7 @@ class RoundTimes:
         self._committee = scenario.committee
         self._jitter_s = scenario.jitter
         self._grace_s = _BATCH_GRACE_TIMEOUTS * scenario.timeout
+        self._votes_to_all = scenario.votes == "all"
         self._seed = scenario.seed
         self._remembered: dict[tuple[int, int, Hindrance | None, int], Quorum] = {}
 
@@ -83,7 +85,7 @@ class RoundTimes:
         committee, delays_s = self._committee, self.delays_s
         arrivals = []
         for voter in committee.everyone:
-            at_s = self._votes_at_s(author, voter, hindrance) + delays_s[voter][collector]
+            at_s = self._votes_at_s(author, voter, hindrance, random) + delays_s[voter][collector]
             hops = (voter != author) + (voter != collector)
             at_s += self._jitter_s * sum(random.random() for _ in range(hops))
             tie_break = random.random()
@@ -96,29 +98,33 @@ class RoundTimes:
             if stake >= committee.quorum:
                 signers = tuple(sorted(voters[:count]))
                 if collector in hindrance.snubbed:
-                    at_s = self._has_block_s(author, collector, hindrance.snub_s, at_s, signers)
+                    sent_s = delays_s[author][collector] + hindrance.snub_s
+                    fetched_s = at_s + self._fetch_s(collector, signers, random)
+                    at_s = max(at_s, min(sent_s, fetched_s))
                 return Quorum(at_s, signers, tuple(sorted(voters)), arrivals[-1][0])
         return Quorum(math.inf, (), (), math.inf)
 
-    def _votes_at_s(self, author: int, voter: int, hindrance: Hindrance) -> float:
+    def _votes_at_s(self, author: int, voter: int, hindrance: Hindrance, random: Random) -> float:
         if voter == author:
             return 0.0
         at_s = self.delays_s[author][voter]
         if voter in hindrance.snubbed:
             at_s += hindrance.snub_s
-        if voter in hindrance.lacking_parent:
+        if voter in hindrance.lacking_parent and self._votes_to_all:
+            # It has counted the parent's votes itself, and began to fetch it then.
+            holders = set(self._committee.everyone) - hindrance.lacking_parent
+            at_s = max(at_s, self._fetch_s(voter, holders, random))
+        elif voter in hindrance.lacking_parent:
             at_s += self._round_trip_s(voter, author)
         if hindrance.baited:
             at_s += self._grace_s + self._round_trip_s(voter, author)
         return at_s
 
-    def _has_block_s(
-        self, author: int, collector: int, snub_s: float, quorum_s: float, signers: tuple[int, ...]
-    ) -> float:
-        """A next leader that has the votes but not the block asks some of the signers for it."""
-        sent_s = self.delays_s[author][collector] + snub_s
-        fetch_s = sorted(self._round_trip_s(collector, signer) for signer in signers)
-        return max(quorum_s, min(sent_s, quorum_s + fetch_s[len(fetch_s) // 4]))
+    def _fetch_s(self, replica: int, signers: Iterable[int], random: Random) -> float:
+        """One that has a block's votes but not the block asks about half of the signers for it."""
+        others = sorted(set(signers) - {replica})
+        asked = random.sample(others, (len(others) + 1) // 2)
+        return min((self._round_trip_s(replica, signer) for signer in asked), default=0.0)
 
     def _round_trip_s(self, a: int, b: int) -> float:
         return self.delays_s[a][b] + self.delays_s[b][a] + self._jitter_s

@@ -2,7 +2,7 @@
 
 1. Each standard condition is simulated once.
 2. The game of rounds is searched for plans, and short simulations are searched for rules.
-3. The worst few of both are simulated, and the worst of them is chosen.
+3. The worst few of both are simulated on seed after seed, until the worst of them is left.
 4. That attack is simulated on fresh seeds, and so is any standard condition that comes near it.
    The worst of these is reported, so the result is never milder than a standard condition.
 """
@@ -34,7 +34,9 @@ FRESH_SEEDS = 5
 
 _PLANS_SHARE = 0.85  # of the time for searching; the rest is for rules
 _LEAST_FOR_PLANS, _LEAST_FOR_RULES = 0.4, 0.05  # of the budget, even if the fixed runs go past it
-_FINALIST_PLANS, _FINALIST_RULES, _CHOOSING_SEEDS = 3, 1, 2
+_FINALIST_PLANS, _FINALIST_RULES, _CHOOSING_SEEDS = 3, 1, 2  # at the least
+_CHOOSING_SHARE = 0.2  # of the budget, since the game's favourite is often not the worst in truth
+_RUNS_FOR_A_FINALIST = 5
 _RUNS_WITH_AN_ORACLE = 1.4  # the cost of a run together with the oracle's
 _SIMPLIFYING_RUNS = 6  # the time that rules get for that, in full runs
 _ROUGH_ORACLE_TIMEOUTS = (2, 22)  # enough to choose by, at a sixth of the cost
@@ -119,7 +121,10 @@ class Search:
         run_s = (time.monotonic() - began_s) / len(standard)
         confirm_at_s = began_s + budget_s - _RUNS_WITH_AN_ORACLE * FRESH_SEEDS * run_s
         choosing_runs = (_FINALIST_PLANS + _FINALIST_RULES) * _CHOOSING_SEEDS
-        finalists = self._search(confirm_at_s - choosing_runs * run_s, run_s, budget_s)
+        choosing_s = max(choosing_runs * run_s, _CHOOSING_SHARE * budget_s)
+        most_plans = max(int(choosing_s / run_s / _RUNS_FOR_A_FINALIST), _FINALIST_PLANS)
+        plans = self._worst_plans(confirm_at_s - choosing_s, budget_s)[:most_plans]
+        finalists = [*plans, *self._worst_rules(confirm_at_s - choosing_s, run_s, budget_s)]
         confirmed = [self._confirm(self._choose(finalists, confirm_at_s))] if finalists else []
         for name in sorted(standard, key=standard.__getitem__)[:_MOST_NEAR_CONDITIONS]:
             if not confirmed or standard[name] <= _NEAR * min(each.result for each in confirmed):
@@ -138,20 +143,19 @@ class Search:
         trials = self._trials.run(scenarios, self._length, self._rough_oracle, at_favourites=aimed)
         return {self._conditions[i]: trial.result(self._goal) for i, trial in trials.items()}
 
-    def _search(self, until_s: float, run_s: float, budget_s: float) -> list[Attack]:
-        plans: list[Attack] = []
-        if self._base.rules.chained:
-            plans_s = _PLANS_SHARE * (until_s - time.monotonic())
-            plans += self._worst_plans(max(plans_s, _LEAST_FOR_PLANS * budget_s))
+    def _worst_rules(self, until_s: float, run_s: float, budget_s: float) -> list[RuleAttack]:
         self._begin("rules")
         simplifying_s = min(_SIMPLIFYING_RUNS * run_s, (until_s - time.monotonic()) / 4)
         rules_until_s = max(until_s - simplifying_s, time.monotonic() + _LEAST_FOR_RULES * budget_s)
-        rules: list[RuleAttack] = self._rules.run(rules_until_s)[:_FINALIST_RULES]
-        return plans + [self._rules.simplified(each, until_s) for each in rules]
+        rules = self._rules.run(rules_until_s)[:_FINALIST_RULES]
+        return [self._rules.simplified(each, until_s) for each in rules]
 
-    def _worst_plans(self, seconds: float) -> Sequence[Attack]:
-        """Each core searches by itself, from seeds of its own."""
+    def _worst_plans(self, until_s: float, budget_s: float) -> Sequence[Attack]:
+        """The worst first. Each core searches by itself, from seeds of its own."""
+        if not self._base.rules.chained:
+            return []
         self._begin("plans")
+        seconds = max(_PLANS_SHARE * (until_s - time.monotonic()), _LEAST_FOR_PLANS * budget_s)
         bundle, jobs = packed(self._base), []
         for _ in range(resources.cores()):
             first_seed, *_ = islice(self._seeds, _SEEDS_OF_A_PLAN_SEARCH)
@@ -163,20 +167,27 @@ class Search:
             rated += worst
             self._plans_tried += tried
         rated.sort(key=lambda each: each.result)
-        return list(dict.fromkeys(each.attack for each in rated))[:_FINALIST_PLANS]
+        return list(dict.fromkeys(each.attack for each in rated))
 
     def _choose(self, finalists: Sequence[Attack], until_s: float) -> Attack:
-        """The worst in the simulation. If time is up, the game's own favourite."""
+        """The worst in the simulation, or the game's own favourite if time is up.
+
+        Every few seeds, the milder half drop out.
+        """
         self._begin("choosing")
-        results: dict[Attack, list[float]] = {attack: [] for attack in finalists}
-        for _ in range(_CHOOSING_SEEDS):
-            if len(finalists) == 1 or time.monotonic() >= until_s:
+        totals = dict.fromkeys(finalists, 0.0)
+        left = list(finalists)
+        for seeds_done in count(1):
+            if len(left) == 1 or time.monotonic() >= until_s:
                 break
             seed = next(self._seeds)
-            scenarios = [under_attack(self._base, attack, seed) for attack in finalists]
+            scenarios = [under_attack(self._base, attack, seed) for attack in left]
             for i, trial in self._trials.run(scenarios, self._length, self._rough_oracle).items():
-                results[finalists[i]].append(trial.result(self._goal))
-        return min(finalists, key=lambda attack: sum(results[attack]))
+                totals[left[i]] += trial.result(self._goal)
+            left.sort(key=totals.__getitem__)
+            if seeds_done % _CHOOSING_SEEDS == 0:
+                del left[(len(left) + 1) // 2 :]
+        return left[0]
 
     def _confirm(self, case: Attack | str) -> _Confirmed:
         self._begin("fresh seeds")

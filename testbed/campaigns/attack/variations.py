@@ -35,6 +35,8 @@ _TACTICS = (
     "omit and hide",
     "omit and hide and grind 1",
     "hide and backdate 1",
+    "late 0.3 before victim and backdate 1",
+    "abstain after honest",
     "hide and backdate 1 and abstain after honest and bait before honest",
     *(
         f"{slowing} and abstain after honest before honest{dating}"
@@ -61,15 +63,25 @@ class Variations:
         self._tactics = [t for t in tactics if all(move.action in self._actions for move in t)]
 
     def openings(self) -> list[Plan]:
-        """Plans of one stage: each action alone, and each tactic."""
+        """Plans of one stage: each action alone, and each tactic.
+
+        Those with victims also get a second step, for when the victims have lost the lead.
+        """
         alone = [
             (Move(action, amount),)
             for action in self._actions
             for amount in sorted(set(_AMOUNTS.get(action, (0,))), reverse=True)[::2]
         ]
         stages = [Stage(self._n, moves) for moves in (*alone, *self._tactics)]
-        stages += [replace(stage, aim="idle") for stage in stages if stage.needs_victims]
-        return [Plan((stage,)) for stage in stages]
+        aimed = [replace(stage, aim="idle") for stage in stages if stage.needs_victims]
+        still_leading = max(self._n - self._attackers - self._spare, 1)
+        step = (Move("abstain", after="honest", under=still_leading + 1),)
+        in_two_steps = [
+            _tidied(Stage(3 * self._n, _joined(step, stage.moves), "idle"))
+            for stage in aimed
+            if all(move.action != "abstain" for move in stage.moves)
+        ]
+        return [Plan((stage,)) for stage in (*stages, *aimed, *in_two_steps)]
 
     def newcomer(self) -> Plan:
         """A plan of one stage, by chance."""
