@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from testbed.bench import clusters, commands, transports
+from testbed.bench import clusters, commands, game_speed, transports
 from testbed.bench.figure import Effort, Figure
 
 CASES: dict[str, Callable[[Effort], list[Figure]]] = {
@@ -15,4 +15,5 @@ CASES: dict[str, Callable[[Effort], list[Figure]]] = {
     "large": clusters.large_committees,
     "sim": commands.simulation,
     "scaling": commands.scaling,
+    "game": game_speed.against_the_simulation,
 }

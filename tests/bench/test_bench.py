@@ -61,3 +61,10 @@ def test_an_idle_round_makes_and_checks_the_signatures_of_the_floor_and_no_more(
     run_until(55)
     assert calls["crypto_sign"] / 50 == pytest.approx(floors.SIGNATURES, abs=0.5)
     assert calls["ed_verify"] / 50 == pytest.approx(floors.VERIFICATIONS, abs=1.5)
+
+
+def test_the_game_is_timed_beside_the_simulation(cli):
+    status, _, _ = cli("bench game --quick --repeats 1 --out bench")
+    figures = json.loads(Path("bench/bench.json").read_text())["figures"]
+    assert status == 0
+    assert [(each["against"], len(each["baselines"])) for each in figures] == [("the game", 1)] * 3
