@@ -98,6 +98,7 @@ class Election:
             head.parent_endorsers if protocol.chained else decided,
             committee.stake,
             self._states,
+            fork_depth=protocol.fork_depth,
         )
 
     def _elect(self, round: int, head: Link, decided: tuple[int, ...]) -> Choice:

@@ -48,6 +48,8 @@ class Chain:
             order. It is empty at the start.
         stake: Each replica's stake, as whole numbers with no common factor. Equal stakes are 1.
         committee: The thresholds that follow from the stake.
+        fork_depth: How many certified blocks a leader can abandon at once and still get honest
+            votes: 2 under `three-chain`, and otherwise 0.
     """
 
     n: int
@@ -60,6 +62,7 @@ class Chain:
     stake: tuple[int, ...] = ()
     _states: FoldedStates = field(default_factory=GuardedStates, repr=False, compare=False)
     committee: Committee = field(init=False, repr=False, compare=False)
+    fork_depth: int = field(default=0, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "committee", _shared_committee(self.n, tuple(self.stake)))

@@ -6,11 +6,11 @@ faulty replicas are always such a set, and any other set is soon contradicted.
 
 1. The leader is drawn by stake from the pool: the replicas that are not left out.
 2. The pool is always a quorum. So most of its stake is honest, whatever the evidence says.
-3. A skipped round opens a dispute among those who could have caused it.
+3. Skipped rounds open a dispute among those who could have caused the first of them.
 4. The bench holds a party to every dispute, unless all its parties are first offenders. Of such
    benches, Referee takes one that leaves a quick pool and benches little stake.
 5. A replica that has served its term is pardoned. Terms are in rounds, and grow for a repeat.
-6. The last skipped leader is missing, and is left out, until it is seen again.
+6. The leader that seems to have failed is missing, and is left out, until it is seen again.
 7. A skipped round also raises an alert, in which replicas that do not sign lose their turns.
    To make room for that, only a large gain in speed then benches a replica.
 8. Attackers can choose who signs. So a replica that is ahead of its quota gains nothing by rule 7.
@@ -64,10 +64,10 @@ class Gaps(NamedTuple):
 
 
 class Dispute(NamedTuple):
-    """A skipped round: its leader, and all who could have caused it, that leader included."""
+    """A skip: all who could have caused it, and the one that seems to have failed."""
 
     round: int
-    skipped_leader: int
+    failed_leader: int
     parties: frozenset[int]
     leader_was_missing: bool  # already, and it has not been seen since
     is_relapse: bool  # a party had another dispute, which had been set aside
@@ -85,7 +85,7 @@ class Record(NamedTuple):
     """All that Referee knows after one block."""
 
     disputes: tuple[Dispute, ...]
-    missing: frozenset[int]  # skipped leaders that have not been seen since
+    missing: frozenset[int]  # failed leaders that have not been seen since
     alert_until_round: int
     timings: dict[Pair, Gaps]  # by the two authors, the lower id first
     standings: tuple[Standing, ...]
@@ -171,10 +171,10 @@ class _Clerk:
 
     def fold(self, record: Record, block: Link) -> Record:
         committee = self.chain.committee
-        if block.skipped_leaders:
-            record = open_dispute(record, block, self.chain)
+        if block.skipped_leaders and block.parent is not None:
+            record = note_the_skip(record, block, block.parent, self.chain)
         benched_and_missing = record.bench & record.missing
-        record = note_the_missing(record, block)
+        record = note_who_is_back(record, block)
         is_back = not benched_and_missing <= record.missing  # in a rolling restart, room is short
         is_due = block.height - record.reviewed_height >= REVIEW_EVERY * committee.n
         if is_due or is_back or block.skipped_leaders:
@@ -191,38 +191,53 @@ def is_alert(record: Record, block: Link) -> bool:
     return block.round < record.alert_until_round
 
 
-def note_the_missing(record: Record, block: Link) -> Record:
-    """Rule 6. The last skipped leader is missing until it signs or writes a block."""
-    missing = record.missing.union(block.skipped_leaders[-1:])
-    if not missing:
-        return record
-    back, disputes = missing & _seen_in(block), record.disputes
-    if back:  # or one dropped block would make its old disputes look like a crash that goes on
-        disputes = tuple(
-            each._replace(leader_was_missing=False) if each.skipped_leader in back else each
-            for each in disputes
-        )
-    return record._replace(missing=missing - back, disputes=disputes)
+def note_the_skip(record: Record, block: Link, parent: Link, chain: Chain) -> Record:
+    """Rules 3, 6 and 7, for a block that follows skipped rounds."""
+    first, second = leaders_after(parent, record, block, chain)
+    # Where votes go to the next leader, a crash also loses the block before.
+    failed = second if len(block.skipped_leaders) > 1 else first
+    # Rounds skipped before the parent may hide a certified block, which would elect other leaders.
+    is_chained = chain.depth > 1
+    if not (is_chained and parent.skipped_leaders):
+        parties = {first, second, block.author} if chain.fork_depth else {first, second}
+        record = open_dispute(record, block.round - 1, failed, frozenset(parties))
+    return record._replace(
+        missing=record.missing | {failed}, alert_until_round=block.round + ALERT * chain.n
+    )
 
 
-def open_dispute(record: Record, block: Link, chain: Chain) -> Record:
-    """Rule 3. Either the last skipped leader failed, or this block's author dropped its block.
+def leaders_after(parent: Link, record: Record, block: Link, chain: Chain) -> Pair:
+    """Rule 3. The leaders of the two rounds after the parent's.
 
-    If the parent's certificate was kept secret for a while, replicas drew those two leaders from
-    the pool before it. Mostly that gives the same two. Where it does not, all are parties.
+    Later rounds prove nothing. By showing a secret certificate to a few replicas, the faulty can
+    make the honest disagree on who leads those.
     """
-    skipped = block.skipped_leaders[-1]
-    parties = {skipped, block.author}
-    parties.update(draw(record.previous_pool, block.round - back, chain) for back in (0, 1))
+    round = parent.round + 1
+    if len(block.skipped_leaders) < block.round - round:  # a block records only the last ten
+        return draw(record.previous_pool, round, chain), draw(record.pool, round + 1, chain)
+    first, second, *_ = *block.skipped_leaders, block.author
+    return first, second
+
+
+def open_dispute(record: Record, round: int, failed: int, parties: frozenset[int]) -> Record:
+    """Rules 3 and 4. It is a relapse if it shares a party with a dispute that is set aside."""
     let_off = [each for each in record.disputes if record.bench.isdisjoint(each.parties)]
     set_aside = set(let_off) - first_offences(record)
     is_relapse = any(each.parties & parties for each in set_aside)
-    was_missing = skipped in record.missing
-    dispute = Dispute(block.round - 1, skipped, frozenset(parties), was_missing, is_relapse)
-    return record._replace(
-        disputes=(dispute, *record.disputes),
-        alert_until_round=block.round + ALERT * chain.n,
+    dispute = Dispute(round, failed, parties, failed in record.missing, is_relapse)
+    return record._replace(disputes=(dispute, *record.disputes))
+
+
+def note_who_is_back(record: Record, block: Link) -> Record:
+    """Rule 6. A replica is missing until it signs or writes a block."""
+    if not record.missing or not (back := record.missing & _seen_in(block)):
+        return record
+    # Otherwise one dropped block would make its old disputes look like a crash that goes on.
+    disputes = tuple(
+        each._replace(leader_was_missing=False) if each.failed_leader in back else each
+        for each in record.disputes
     )
+    return record._replace(missing=record.missing - back, disputes=disputes)
 
 
 def time_rounds(record: Record, block: Link) -> Record:
@@ -277,7 +292,7 @@ def remembered_disputes(record: Record, pardoned: set[int], long_ago: int) -> It
     alike = Counter[frozenset[int]]()
     for dispute in record.disputes:
         is_recent = dispute.round >= long_ago
-        if dispute.skipped_leader in record.missing:
+        if dispute.failed_leader in record.missing:
             alike[dispute.parties] += 1
             if is_recent or alike[dispute.parties] <= 2:
                 yield dispute
@@ -474,7 +489,7 @@ class _Scales:
         self._priced_share = [stake / committee.total for stake in committee.stake]
         for party, offences in count_offences(record).items():
             self._priced_share[party] /= offences**2
-        for replica in record.missing & {dispute.skipped_leader for dispute in record.disputes}:
+        for replica in record.missing & {dispute.failed_leader for dispute in record.disputes}:
             self._priced_share[replica] = 0
         self._gaps_of = [Gaps()] * committee.n
         self._shared_gaps: list[dict[int, Gaps]] = [{} for _ in committee.everyone]
@@ -543,8 +558,8 @@ def _cheapest(benches: list[_Bench], most: int) -> list[_Bench]:
 
 
 def _seen_in(block: Link) -> set[int]:
-    """The replicas that `block` shows to be up. A leader that it skips voted before it failed."""
-    return set(block.parent_endorsers).difference(block.skipped_leaders[-1:]) | {block.author}
+    """The replicas that `block` shows to be up. A skipped leader may have voted, then failed."""
+    return set(block.parent_endorsers).difference(block.skipped_leaders) | {block.author}
 
 
 def _pair(one: int, other: int) -> Pair:

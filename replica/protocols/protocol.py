@@ -18,7 +18,7 @@ class Protocol(ABC):
     fork_depth = 0
     """How many of the latest blocks a leader can abandon at once and still get honest votes.
 
-    It is 0 where abandoning one takes a timeout. Only the attackers read it.
+    It is 0 where abandoning one takes a timeout.
     """
 
     @abstractmethod

@@ -30,7 +30,8 @@ RANDOMS = st.integers(0, 10**6).map(Random)
 class Play:
     """Grows a chain under Referee. A round takes 0.1 s, and all that are up sign."""
 
-    def __init__(self, stake=(1,) * 10, seed=0):
+    def __init__(self, stake=(1,) * 10, seed=0, depth=3, fork_depth=0):
+        self.depth, self.fork_depth = depth, fork_depth
         self.committee = Committee(len(stake), stake)
         self.seed, self.states = seed, FoldedStates()
         self.head, self.round, self.now_s, self.skipped = GENESIS, 0, 0.0, []
@@ -39,7 +40,8 @@ class Play:
     @property
     def chain(self):
         n, f, stake = self.committee.n, self.committee.f, self.committee.stake
-        return Chain(n, f, self.seed, 3, self.head, self.head, (), stake, self.states)
+        constants, heads = (n, f, self.seed, self.depth), (self.head, self.head)
+        return Chain(*constants, *heads, (), stake, self.states, fork_depth=self.fork_depth)
 
     @property
     def record(self):
@@ -175,7 +177,7 @@ class TestDisputes:
 
         play.play(30 * n, fails)
         f = play.committee.f
-        assert play.skips <= f + comb(f + 4, 4)
+        assert len(play.record.disputes) <= f + comb(f + 2, 2)
         if zeal == 1:
             assert play.record.bench == faulty
 
@@ -204,8 +206,8 @@ class TestDisputes:
     def test_a_dropped_block_does_not_make_an_old_restart_outrank_newer_disputes(self):
         play = Play((1,) * 4)
         everyone, without_0 = range(4), range(1, 4)
-        play.append(1, without_0, [0], 0)
-        play.append(1, without_0, [0], 0)
+        for skipped in ([0], [], [0]):
+            play.append(1, without_0, skipped, 0)
         assert play.record.disputes[0].leader_was_missing
         play.append(2, everyone, (), 0)
         play.append(3, everyone, [0], 0)
@@ -223,22 +225,35 @@ class TestDisputes:
             let_off = {each for each in record.disputes if record.bench.isdisjoint(each.parties)}
             assert let_off <= referee.first_offences(record)
 
-    def test_a_secret_certificate_cannot_make_a_dispute_among_the_honest(self):
-        """Replicas that have not seen the head draw from the pool before it."""
-        play = Play()
-        play.play(30)
-        play.append(0, range(10), [1], play.now_s)
-        play.append(0, range(3, 10), (), play.now_s)
-        before, after = play.record.previous_pool, play.record.pool
-        round = next(
-            r
-            for r in range(play.round + 2, play.round + 99)
-            if draw(before, r, play.chain) != draw(after, r, play.chain)
-        )
-        unaware = draw(before, round, play.chain)
-        play.append(9, range(10), [8] * (round - play.round), play.now_s)
-        assert {8, 9, unaware} <= play.record.disputes[0].parties
-        assert unaware not in (8, 9)
+    @pytest.mark.parametrize(
+        ("skipped", "fork_depth", "parties", "missing"),
+        [
+            ([1], 0, {1, 9}, {1}),
+            ([1, 2], 0, {1, 2}, {2}),
+            ([1, 2, 3, 4], 0, {1, 2}, {2}),
+            ([1, 2], 2, {1, 2, 9}, {2}),
+        ],
+    )
+    def test_the_parties_lead_the_first_two_rounds(self, skipped, fork_depth, parties, missing):
+        play = Play(fork_depth=fork_depth)
+        play.append(9, range(10), skipped, 0)
+        assert [each.parties for each in play.record.disputes] == [parties]
+        assert play.record.missing == missing
+
+    def test_they_are_found_even_if_the_block_cannot_record_so_many_skipped_rounds(self):
+        play = Play((1,) * 31)
+        play.play(5)
+        leaders = [play.leader(round) for round in range(6, 20)]
+        play.head = Link(6, 20, 0, tuple(range(31)), tuple(leaders[-10:]), play.head, 0)
+        assert play.record.disputes[0].parties == set(leaders[:2]) != set(leaders[-10:-8])
+
+    @pytest.mark.parametrize(("depth", "disputes"), [(3, 1), (1, 2)])
+    def test_in_a_chained_protocol_skips_one_block_apart_are_one_dispute(self, depth, disputes):
+        play = Play(depth=depth)
+        play.append(9, range(2, 10), [0], 0)
+        play.append(8, range(2, 10), [1], 0)
+        assert len(play.record.disputes) == disputes
+        assert play.record.missing == {0, 1}
 
 
 @pytest.mark.usefixtures("short_terms")
@@ -450,10 +465,12 @@ class TestSlowness:
         play = Play()
         play.play(200, fails=lambda leader, _: leader in (2, 5))
         assert play.record.bench == {2, 5}
+        victims = {1, 4, 6}
+        assert all(victims.isdisjoint(each.parties) for each in play.record.disputes)
         for _ in range(1000):
             leader, head = play.leader(play.head.round + 1), play.head
             play.now_s += 0.1
-            ahead_s = leader == 8 and head.author in (0, 1, 3)
+            ahead_s = leader == 8 and head.author in victims
             play.append(leader, range(10), (), max(play.now_s + ahead_s, head.proposed_at_s))
             assert play.record.bench >= {2, 5}
 

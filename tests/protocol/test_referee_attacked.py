@@ -5,8 +5,9 @@ from collections import Counter
 import pytest
 from helpers import simulate
 
+from replica.leaders import referee
 from replica.leaders.retired.referee_v1 import RefereeV1
-from testbed import Proposal, Strategy, Vote
+from testbed import Proposal, Strategy, Timeout, Vote
 
 LINKS = {"delay": "25ms", "rate": 20, "idle_wait": 0}
 # `testbed attack` found this against the first rule.
@@ -28,6 +29,59 @@ class DropAndBackdate(Strategy):
         if parent:
             message = self.sign(message, proposed_at_us=parent.proposed_at_us)
         self.send(message, to)
+
+
+class SplitTheElection(Strategy):
+    """Proposes nothing and keeps its certificate secret, to show it to just one honest replica.
+
+    The certificate elects that replica, and the rest may have elected another. Both then fail.
+    """
+
+    secret = None
+
+    def outgoing(self, message, to):
+        if isinstance(message, Proposal):
+            self.secret, self.heard = message.block.certificate, set()
+            head = self.replica.tree.nodes[self.secret.digest].link
+            self.confidant = self.replica.election.choose(message.round + 1, head).leader
+        elif not self.is_hiding():
+            self.send(message, to)
+
+    def is_hiding(self):
+        return self.secret and self.round <= self.secret.round + 2
+
+    def incoming(self, message, sender):
+        if self.secret and isinstance(message, Timeout) and message.round == self.secret.round:
+            self.heard.add(sender)
+            if len(self.heard) == self.committee.quorum:  # the others have entered its own round
+                self.later(self.timeout_s, self.send, self.secret, (self.confidant,))
+        self.deliver(message, sender)
+
+
+@pytest.mark.parametrize(
+    ("strategy", "protocol", "votes"),
+    [
+        (SplitTheElection, "two-chain", "next-leader"),
+        ("hide-commit", "two-chain", "all"),
+        ("hide-commit", "three-chain", "all"),
+        ("fork", "two-chain", "next-leader"),
+        ("fork:depth=2", "three-chain", "all"),
+    ],
+)
+def test_every_dispute_has_a_faulty_party(strategy, protocol, votes, monkeypatch):
+    opened, open_dispute = [], referee.open_dispute
+
+    def note_the_parties(record, round, failed, parties):
+        opened.append(parties)
+        return open_dispute(record, round, failed, parties)
+
+    monkeypatch.setattr(referee, "open_dispute", note_the_parties)
+    monkeypatch.setattr(referee, "choose_bench", lambda record, *_: record)  # so the attack goes on
+    monkeypatch.setattr("replica.leaders.chain.Chain.is_stalled", lambda *_: False)
+    options = {"protocol": protocol, "votes": votes, "timeout": "300ms", "jitter": "5ms", **LINKS}
+    simulate(policy="referee", n=4, byzantine={2: strategy}, duration=40, **options)
+    assert len(opened) > 10
+    assert all(2 in parties for parties in opened)
 
 
 def test_the_attack_that_took_every_block_now_takes_under_half():
