@@ -7,8 +7,8 @@ faulty replicas are always such a set, and any other set is soon contradicted.
 1. The leader is drawn by stake from the pool: the replicas that are not left out.
 2. The pool is always a quorum. So most of its stake is honest, whatever the evidence says.
 3. Skipped rounds open a dispute among those who could have caused the first of them.
-4. The bench holds a party to every dispute, unless all its parties are first offenders. Of such
-   benches, Referee takes one that leaves a quick pool and benches little stake.
+4. The bench holds a party to every dispute, except first offences and one bad spell that is over.
+   Of such benches, Referee takes one that leaves a quick pool and benches little stake.
 5. A replica that has served its term is pardoned. Terms are in rounds, and grow for a repeat.
 6. The leader that seems to have failed is missing, and is left out, until it is seen again.
 7. A skipped round also raises an alert, in which replicas that do not sign lose their turns.
@@ -222,7 +222,7 @@ def leaders_after(parent: Link, record: Record, block: Link, chain: Chain) -> Pa
 def open_dispute(record: Record, round: int, failed: int, parties: frozenset[int]) -> Record:
     """Rules 3 and 4. It is a relapse if it shares a party with a dispute that is set aside."""
     let_off = [each for each in record.disputes if record.bench.isdisjoint(each.parties)]
-    set_aside = set(let_off) - first_offences(record)
+    set_aside = set(let_off) - first_offences(record) - forgiven(record, round)
     is_relapse = any(each.parties & parties for each in set_aside)
     dispute = Dispute(round, failed, parties, failed in record.missing, is_relapse)
     return record._replace(disputes=(dispute, *record.disputes))
@@ -316,6 +316,21 @@ def first_offences(record: Record) -> set[Dispute]:
     return {each for each in record.disputes if all(offences[i] == 1 for i in each.parties)}
 
 
+def forgiven(record: Record, round: int) -> set[Dispute]:
+    """Rule 4. The disputes that are no first offences, if all are of one bad spell that is over.
+
+    Such a spell is mostly an outage, whose disputes would bench the honest for a long term.
+    Attackers gain little, since their next dispute brings all the others back.
+    """
+    repeats, spell = set(record.disputes) - first_offences(record), ALERT * len(record.standings)
+    rounds = [each.round for each in repeats]
+    if not rounds or not max(rounds) - min(rounds) < spell < round - max(rounds):
+        return set()
+    return {
+        each for each in repeats if not (each.is_relapse or each.failed_leader in record.missing)
+    }
+
+
 def choose_bench(record: Record, block: Link, committee: Committee) -> Record:
     """Rule 4. Settle the disputes first, and spend the room that is left on speed.
 
@@ -323,8 +338,10 @@ def choose_bench(record: Record, block: Link, committee: Committee) -> Record:
     So old ones are set aside if that gives a far quicker pool. A relapse never is, nor a repeated
     crash, or attackers and crashed replicas could be tried again and again.
     """
-    scales = _Scales(record, committee, ALERT_PRICE if is_alert(record, block) else PRICE)
-    excused = first_offences(record)
+    let_off = forgiven(record, block.round)
+    excused = first_offences(record) | let_off
+    held = record._replace(disputes=tuple(each for each in record.disputes if each not in let_off))
+    scales = _Scales(held, committee, ALERT_PRICE if is_alert(record, block) else PRICE)
 
     disputes = sorted(record.disputes, key=attrgetter("leader_was_missing", "round"), reverse=True)
     benches, upheld = settle_disputes(disputes, excused, scales, committee)

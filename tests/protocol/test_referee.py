@@ -177,7 +177,7 @@ class TestDisputes:
 
         play.play(30 * n, fails)
         f = play.committee.f
-        assert len(play.record.disputes) <= f + comb(f + 2, 2)
+        assert len(play.record.disputes) <= f + 1 + comb(f + 2, 2)
         if zeal == 1:
             assert play.record.bench == faulty
 
@@ -202,6 +202,24 @@ class TestDisputes:
         play.play(400, fails=lambda leader, after: leader in (2, 5, 8))
         assert play.record.bench == {2, 5, 8}
         assert play.skips <= 10
+
+    def test_those_whom_one_outage_benched_soon_return(self):
+        play, random = Play(), Random(0)
+        play.play(30, fails=lambda *_: not play.skipped and random.random() < 0.4)
+        play.play(100)
+        assert play.record.bench
+        play.play(150)
+        assert play.record.bench == set()
+
+    def test_attackers_are_forgiven_once_and_one_dispute_benches_them_all_again(self):
+        play, behaviour = Play(), {"fails": lambda leader, _: leader in (2, 5, 8)}
+        play.play(150, **behaviour)
+        assert play.record.bench == {2, 5, 8}
+        disputes = len(play.record.disputes)
+        play.play(2000, **behaviour)
+        assert play.record.bench == {2, 5, 8}
+        assert len(play.record.disputes) == disputes + 1
+        assert not play.record.disputes[0].is_relapse
 
     def test_a_dropped_block_does_not_make_an_old_restart_outrank_newer_disputes(self):
         play = Play((1,) * 4)
@@ -463,7 +481,7 @@ class TestSlowness:
     def test_forged_times_do_not_set_true_disputes_aside(self):
         """Two attackers are benched. The third dates its blocks ahead after those of victims."""
         play = Play()
-        play.play(200, fails=lambda leader, _: leader in (2, 5))
+        play.play(500, fails=lambda leader, _: leader in (2, 5))
         assert play.record.bench == {2, 5}
         victims = {1, 4, 6}
         assert all(victims.isdisjoint(each.parties) for each in play.record.disputes)

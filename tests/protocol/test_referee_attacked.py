@@ -113,9 +113,9 @@ def test_forged_times_do_not_shorten_a_term():
 @pytest.mark.parametrize("strategy", ["silent", "late", "fork:depth=2"])
 def test_attackers_soon_stop_costing_rounds(protocol, strategy):
     byzantine = dict.fromkeys((2, 5), strategy)
-    options = {"n": 7, "protocol": protocol, "timeout": "500ms", "duration": 24, **LINKS}
+    options = {"n": 7, "protocol": protocol, "timeout": "500ms", "duration": 32, **LINKS}
     blocks = simulate(policy="referee", byzantine=byzantine, **options).blocks
-    last = [block for block in blocks if block.committed_at_s > 14]
+    last = [block for block in blocks if block.committed_at_s > 22]  # forgiven once by then
     round_s = 0.2 if protocol == "basic" else 0.05
     assert len(last) > 0.85 * 10 / round_s
 
