@@ -36,10 +36,13 @@ def drawn(leader: int, candidates: Iterable[int], chain: Chain) -> str:
     return f"{leader} was drawn{by_stake} from {listed(candidates)}."
 
 
-def fallback_turn(round: int, chain: Chain) -> str:
+def fallback_turn(round: int, chain: Chain, rounds_in_a_turn: int = 1) -> str:
     """Say whom `chain.fallback` names, and how."""
-    how = f"{round} mod {chain.n}" if chain.committee.is_equal else "terms shared out by stake"
-    return f"So the fallback ({how}) names {chain.fallback(round)}."
+    turn = round // rounds_in_a_turn
+    how = f"{turn} mod {chain.n}" if chain.committee.is_equal else "terms shared out by stake"
+    if rounds_in_a_turn > 1:
+        how = f"turns of {rounds_in_a_turn} rounds: {how}"
+    return f"So the fallback ({how}) names {chain.fallback(turn)}."
 
 
 def not_current(round: int, chain: Chain) -> str:
@@ -54,7 +57,8 @@ def not_current(round: int, chain: Chain) -> str:
     )
 
 
-def stalled(round: int, chain: Chain) -> str:
+def stalled(round: int, chain: Chain, rounds_in_a_turn: int = 1) -> str:
     """Say that `chain.is_stalled(round)` is true, and whom the fallback therefore names."""
     rounds = round - chain.commit_head.round - 1
-    return f"No block of the last {rounds} rounds has committed. {fallback_turn(round, chain)}"
+    turn = fallback_turn(round, chain, rounds_in_a_turn)
+    return f"No block of the last {rounds} rounds has committed. {turn}"

@@ -14,6 +14,7 @@ faulty replicas are always such a set, and any other set is soon contradicted.
 7. A skipped round also raises an alert, in which replicas that do not sign lose their turns.
    To make room for that, only a large gain in speed then benches a replica.
 8. Attackers can choose who signs. So a replica that is ahead of its quota gains nothing by rule 7.
+9. In a stall, everyone leads in turn.
 
 docs/referee.md has the proofs. tests/protocol/test_referee.py has a test for each rule.
 """
@@ -103,12 +104,12 @@ class Referee(Policy):
 
     def leader(self, round: int, chain: Chain) -> Choice:
         if chain.is_stalled(round):
-            return Choice(chain.fallback(round), "fallback")
+            return Choice(chain.fallback(round // rounds_in_a_turn(chain)), "fallback")
         return Choice(draw(record_for(round, chain).pool, round, chain), "reputation")
 
     def explain(self, round: int, chain: Chain) -> str:
         if chain.is_stalled(round):
-            return reasons.stalled(round, chain)
+            return reasons.stalled(round, chain, rounds_in_a_turn(chain))
         record = record_for(round, chain)
         leader, out = draw(record.pool, round, chain), set(range(chain.n)) - record.pool
         parties = {party for dispute in record.disputes for party in dispute.parties}
@@ -122,6 +123,14 @@ class Referee(Policy):
             reasons.left_out(in_alert & ahead, "has written more than its quota of blocks"),
             reasons.left_out(in_alert - ahead, "has not signed lately"),
         )
+
+
+def rounds_in_a_turn(chain: Chain) -> int:
+    """Rule 9. If a commit needs four honest rounds in a row, a rotation may never have them.
+
+    With unequal stakes the fallback gives long turns by itself.
+    """
+    return chain.depth if chain.depth > 3 and chain.committee.is_equal else 1
 
 
 def record_for(round: int, chain: Chain) -> Record:
@@ -200,6 +209,10 @@ def note_the_skip(record: Record, block: Link, parent: Link, chain: Chain) -> Re
     is_chained = chain.depth > 1
     if not (is_chained and parent.skipped_leaders):
         parties = {first, second, block.author} if chain.fork_depth else {first, second}
+        # The first leader may have built on the block before the parent, with that block's pool.
+        other_second = draw(record.previous_pool, parent.round + 2, chain)
+        if other_second != draw(record.pool, parent.round + 2, chain):
+            parties.add(other_second)
         record = open_dispute(record, block.round - 1, failed, frozenset(parties))
     return record._replace(
         missing=record.missing | {failed}, alert_until_round=block.round + ALERT * chain.n
@@ -442,10 +455,12 @@ def form_pool(record: Record, block: Link, committee: Committee) -> frozenset[in
         pool = without_those_that_fit(pool, sorted(record.missing), committee)
     if not is_alert(record, block):
         return pool
-    within_quota = pool - ahead_of_quota(record, committee)
-    if not committee.is_quorum(within_quota):
-        return pool
-    return without_those_that_fit(within_quota, find_the_silent(block, committee), committee)
+    if ahead := pool & ahead_of_quota(record, committee):
+        # When many are down, the rest write all the blocks, and luck puts some of them ahead.
+        pool = without_those_that_fit(pool, find_the_long_silent(block, committee), committee)
+        if not committee.is_quorum(pool - ahead):
+            return pool
+    return without_those_that_fit(pool - ahead, find_the_silent(block, committee), committee)
 
 
 def find_the_silent(block: Link, committee: Committee) -> list[int]:
@@ -453,6 +468,15 @@ def find_the_silent(block: Link, committee: Committee) -> list[int]:
     seen = [_seen_in(link) for link in islice(block.ancestry(), BLOCKS_TO_RANK_SILENCE)]
     silent = [replica for replica in committee.everyone if replica not in seen[0]]
     return sorted(silent, key=lambda replica: [replica in each for each in seen])
+
+
+def find_the_long_silent(block: Link, committee: Committee) -> list[int]:
+    """Rule 8. Those not seen in the last n blocks, which is too long to be timed for a draw."""
+    unseen = set(committee.everyone)
+    for link in islice(block.ancestry(), committee.n):
+        if not (unseen := unseen - _seen_in(link)):
+            break
+    return sorted(unseen)
 
 
 def count_toward_quota(record: Record, block: Link, committee: Committee) -> Record:

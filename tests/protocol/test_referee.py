@@ -162,7 +162,10 @@ class TestSteering:
             play.append(random.choice(everyone[:2]), signers, skipped, 0)
             record = play.record
             if record.pool & referee.ahead_of_quota(record, committee):
-                assert set(everyone) - record.pool <= record.bench | record.missing
+                long_silent = referee.find_the_long_silent(play.head, committee)
+                assert set(everyone) - record.pool <= record.bench.union(
+                    record.missing, long_silent
+                )
 
 
 class TestDisputes:
@@ -177,7 +180,7 @@ class TestDisputes:
 
         play.play(30 * n, fails)
         f = play.committee.f
-        assert len(play.record.disputes) <= f + 1 + comb(f + 2, 2)
+        assert len(play.record.disputes) <= f + 1 + comb(f + 3, 3)
         if zeal == 1:
             assert play.record.bench == faulty
 
@@ -258,6 +261,18 @@ class TestDisputes:
         assert [each.parties for each in play.record.disputes] == [parties]
         assert play.record.missing == missing
 
+    def test_the_second_leader_by_the_pool_before_is_a_party_too(self):
+        """The first may have built on the block before the parent, and its votes gone there."""
+        play = Play()
+        play.append(9, range(10), [0], 0)
+        play.append(9, range(10), (), 0)
+        other = play.leader(play.round + 3)
+        play.append(9, set(range(10)) - {other}, (), 0)
+        first, second = play.leader(play.round + 1), play.leader(play.round + 2)
+        play.append(second, range(10), [first], 0)
+        assert other not in (first, second)
+        assert play.record.disputes[0].parties == {first, second, other}
+
     def test_they_are_found_even_if_the_block_cannot_record_so_many_skipped_rounds(self):
         play = Play((1,) * 31)
         play.play(5)
@@ -324,6 +339,12 @@ class TestCrashes:
         play.down = set(range(0, 31, 4))
         play.play(500)
         assert len(play.record.disputes) <= 2
+
+    def test_the_quota_does_not_give_turns_back_to_a_third_that_is_down(self):
+        play = Play((1,) * 31)
+        play.down = set(range(0, 30, 3))
+        play.play(500)
+        assert play.skips <= 4
 
     def test_one_that_is_too_far_to_sign_leads_again_after_anothers_crash(self):
         play = Play()
@@ -515,6 +536,12 @@ def test_the_last_rounds_block_has_no_say_and_a_stall_ends_in_the_fallback():
     assert record_for(33, play.chain).disputes == ()
     assert record_for(34, play.chain).disputes
     assert Referee().leader(60, play.chain) == (0, "fallback")
+
+
+def test_where_a_commit_needs_four_rounds_a_turn_in_a_stall_lasts_four():
+    play = Play(depth=4)
+    assert [play.leader(round) for round in range(44, 53)] == [1] * 4 + [2] * 4 + [3]
+    assert "(turns of 4 rounds: 11 mod 10) names 1." in Referee().explain(47, play.chain)
 
 
 def test_it_says_why_each_replica_is_left_out():

@@ -84,6 +84,11 @@ def test_every_dispute_has_a_faulty_party(strategy, protocol, votes, monkeypatch
     assert all(2 in parties for parties in opened)
 
 
+class AlwaysStalled(referee.Referee):
+    def leader(self, round, chain):
+        return super().leader(round + 1000, chain)
+
+
 def test_the_attack_that_took_every_block_now_takes_under_half():
     def faulty_share(policy):
         byzantine = dict.fromkeys((2, 6), CAPTURE)
@@ -126,3 +131,10 @@ def test_a_crashed_replica_does_not_get_the_lead_back(monkeypatch):
     run = simulate(policy="referee", n=4, fault="1s crash 1", duration=30, **LINKS)
     assert run.summary.rounds.skipped <= 4
     assert run.blocks[-1].round - run.blocks[-400].round == 399
+
+
+def test_a_stall_ends_though_no_four_live_replicas_are_in_a_row():
+    faults = [f"0s crash {i}" for i in (0, 3, 6)]
+    options = {"protocol": "three-chain", "votes": "next-leader", "timeout": "200ms", **LINKS}
+    run = simulate(policy=AlwaysStalled, fault=faults, duration=20, **options)
+    assert len(run.blocks) > 50
