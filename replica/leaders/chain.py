@@ -104,7 +104,7 @@ class Chain:
         A policy that learns only from commits should then take the fallback, or it may never
         learn anything again.
         """
-        return round - self.commit_head.round > self.depth * (self.committee.faulty_turns + 2)
+        return round - self.commit_head.round > self.committee.patience(self.depth)
 
     def is_current(self, round: int) -> bool:
         """Tell whether the chain has just committed the latest block that `round` could see.

@@ -57,8 +57,7 @@ def not_current(round: int, chain: Chain) -> str:
     )
 
 
-def stalled(round: int, chain: Chain, rounds_in_a_turn: int = 1) -> str:
+def stalled(round: int, chain: Chain) -> str:
     """Say that `chain.is_stalled(round)` is true, and whom the fallback therefore names."""
     rounds = round - chain.commit_head.round - 1
-    turn = fallback_turn(round, chain, rounds_in_a_turn)
-    return f"No block of the last {rounds} rounds has committed. {turn}"
+    return f"No block of the last {rounds} rounds has committed. {fallback_turn(round, chain)}"

@@ -82,6 +82,13 @@ class Standing(NamedTuple):
     pardoned_in_round: int = 0
 
 
+class Basis(NamedTuple):
+    """What an election goes by."""
+
+    pool: frozenset[int]
+    committed_round: int  # of the latest block to commit
+
+
 class Record(NamedTuple):
     """All that Referee knows after one block."""
 
@@ -94,8 +101,8 @@ class Record(NamedTuple):
     reviewed_round: int
     bench: frozenset[int]
     surplus: tuple[int, ...]  # how far each replica is ahead of its quota: blocks times the quorum
-    pool: frozenset[int]
-    previous_pool: frozenset[int]  # as it was one block earlier
+    basis: Basis
+    previous_basis: Basis  # as it was one block earlier
 
 
 @dataclass(frozen=True)
@@ -103,34 +110,26 @@ class Referee(Policy):
     """This project's own policy. It has no options, and needs to know nothing of the network."""
 
     def leader(self, round: int, chain: Chain) -> Choice:
-        if chain.is_stalled(round):
-            return Choice(chain.fallback(round // rounds_in_a_turn(chain)), "fallback")
-        return Choice(draw(record_for(round, chain).pool, round, chain), "reputation")
+        return elect(round, record_for(round, chain).basis, chain)
 
     def explain(self, round: int, chain: Chain) -> str:
-        if chain.is_stalled(round):
-            return reasons.stalled(round, chain, rounds_in_a_turn(chain))
         record = record_for(round, chain)
-        leader, out = draw(record.pool, round, chain), set(range(chain.n)) - record.pool
+        (pool, committed_round), (leader, how) = record.basis, elect(round, record.basis, chain)
+        if how == "fallback":
+            turn = reasons.fallback_turn(round, chain, rounds_in_a_turn(chain))
+            return f"The latest commit that counts is of round {committed_round}. {turn}"
+        out = set(range(chain.n)) - pool
         parties = {party for dispute in record.disputes for party in dispute.parties}
         benched, in_alert = record.bench - record.missing, out - record.bench - record.missing
         ahead = ahead_of_quota(record, chain.committee)
         return reasons.sentences(
-            reasons.drawn(leader, record.pool, chain),
+            reasons.drawn(leader, pool, chain),
             reasons.left_out(out & record.missing, "missed a turn, and has not been seen since"),
             reasons.left_out(benched & parties, "may have caused a skipped round"),
             reasons.left_out(benched - parties, "had slow rounds next to its blocks"),
             reasons.left_out(in_alert & ahead, "has written more than its quota of blocks"),
             reasons.left_out(in_alert - ahead, "has not signed lately"),
         )
-
-
-def rounds_in_a_turn(chain: Chain) -> int:
-    """Rule 9. If a commit needs four honest rounds in a row, a rotation may never have them.
-
-    With unequal stakes the fallback gives long turns by itself.
-    """
-    return chain.depth if chain.depth > 3 and chain.committee.is_equal else 1
 
 
 def record_for(round: int, chain: Chain) -> Record:
@@ -142,6 +141,13 @@ def record_for(round: int, chain: Chain) -> Record:
     return record
 
 
+def elect(round: int, basis: Basis, chain: Chain) -> Choice:
+    """Rules 1 and 9. `chain.is_stalled` would give the last round's block a say."""
+    if round - basis.committed_round > chain.committee.patience(chain.depth):
+        return Choice(chain.fallback(round // rounds_in_a_turn(chain)), "fallback")
+    return Choice(draw(basis.pool, round, chain), "reputation")
+
+
 def draw(pool: frozenset[int], round: int, chain: Chain) -> int:
     """Rule 1. Draw from everyone until a member of the pool comes up.
 
@@ -150,6 +156,19 @@ def draw(pool: frozenset[int], round: int, chain: Chain) -> int:
     while (replica := chain.pick_by_stake(range(chain.n), round)) not in pool:
         round += 2**64  # the draw of a round that no run will reach
     return replica
+
+
+def rounds_in_a_turn(chain: Chain) -> int:
+    """Rule 9. If a commit needs four honest rounds in a row, a rotation may never have them.
+
+    With unequal stakes the fallback gives long turns by itself.
+    """
+    return chain.depth if chain.depth > 3 and chain.committee.is_equal else 1
+
+
+def is_chained(chain: Chain) -> bool:
+    """Whether a block is committed by the rounds that follow it, and not in its own."""
+    return chain.depth > 1
 
 
 def room(committee: Committee) -> int:
@@ -164,6 +183,7 @@ class _Clerk:
     chain: Chain = field(compare=False)
 
     def initial_state(self, committee: Committee) -> Record:
+        basis = Basis(frozenset(committee.everyone), committed_round=0)
         return Record(
             disputes=(),
             missing=frozenset(),
@@ -174,8 +194,8 @@ class _Clerk:
             reviewed_round=0,
             bench=frozenset(),
             surplus=(0,) * committee.n,
-            pool=frozenset(committee.everyone),
-            previous_pool=frozenset(committee.everyone),
+            basis=basis,
+            previous_basis=basis,
         )
 
     def fold(self, record: Record, block: Link) -> Record:
@@ -191,8 +211,16 @@ class _Clerk:
             record = record._replace(reviewed_height=block.height, reviewed_round=block.round)
         if is_alert(record, block):
             record = count_toward_quota(record, block, committee)
-        pool = form_pool(record, block, committee)
-        return record._replace(pool=pool, previous_pool=record.pool)
+        basis = Basis(form_pool(record, block, committee), latest_commit(record, block, self.chain))
+        return record._replace(basis=basis, previous_basis=record.basis)
+
+
+def latest_commit(record: Record, block: Link, chain: Chain) -> int:
+    """Rule 9. The round of the latest block to commit, given that `block` is certified."""
+    blocks_in_a_row = (3 if chain.fork_depth else 2) if is_chained(chain) else 1
+    *later, oldest = islice(block.ancestry(), blocks_in_a_row)
+    is_a_row = len(later) == block.round - oldest.round == blocks_in_a_row - 1
+    return oldest.round if is_a_row else record.basis.committed_round
 
 
 def is_alert(record: Record, block: Link) -> bool:
@@ -201,35 +229,28 @@ def is_alert(record: Record, block: Link) -> bool:
 
 
 def note_the_skip(record: Record, block: Link, parent: Link, chain: Chain) -> Record:
-    """Rules 3, 6 and 7, for a block that follows skipped rounds."""
-    first, second = leaders_after(parent, record, block, chain)
+    """Rules 3, 6 and 7, for a block that follows skipped rounds.
+
+    Only the first two rounds prove anything. By showing a secret certificate to a few replicas,
+    the faulty can make the honest disagree on who leads the later ones.
+    """
+    round = parent.round + 1
+    first = elect(round, record.previous_basis, chain).leader
+    second = elect(round + 1, record.basis, chain).leader
+    # The first leader may have built on the block before the parent, and its votes gone elsewhere.
+    others = {elect(round + 1, record.previous_basis, chain).leader} - {second}
+    if len(block.skipped_leaders) == block.round - round:  # a scenario's script can set leaders
+        first, second, *_ = *block.skipped_leaders, block.author
+    if chain.fork_depth:
+        others.add(block.author)
     # Where votes go to the next leader, a crash also loses the block before.
     failed = second if len(block.skipped_leaders) > 1 else first
     # Rounds skipped before the parent may hide a certified block, which would elect other leaders.
-    is_chained = chain.depth > 1
-    if not (is_chained and parent.skipped_leaders):
-        parties = {first, second, block.author} if chain.fork_depth else {first, second}
-        # The first leader may have built on the block before the parent, with that block's pool.
-        other_second = draw(record.previous_pool, parent.round + 2, chain)
-        if other_second != draw(record.pool, parent.round + 2, chain):
-            parties.add(other_second)
-        record = open_dispute(record, block.round - 1, failed, frozenset(parties))
+    if not (is_chained(chain) and parent.skipped_leaders):
+        record = open_dispute(record, block.round - 1, failed, frozenset({first, second, *others}))
     return record._replace(
         missing=record.missing | {failed}, alert_until_round=block.round + ALERT * chain.n
     )
-
-
-def leaders_after(parent: Link, record: Record, block: Link, chain: Chain) -> Pair:
-    """Rule 3. The leaders of the two rounds after the parent's.
-
-    Later rounds prove nothing. By showing a secret certificate to a few replicas, the faulty can
-    make the honest disagree on who leads those.
-    """
-    round = parent.round + 1
-    if len(block.skipped_leaders) < block.round - round:  # a block records only the last ten
-        return draw(record.previous_pool, round, chain), draw(record.pool, round + 1, chain)
-    first, second, *_ = *block.skipped_leaders, block.author
-    return first, second
 
 
 def open_dispute(record: Record, round: int, failed: int, parties: frozenset[int]) -> Record:

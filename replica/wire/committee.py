@@ -90,6 +90,10 @@ class Committee:
             return round % self.n
         return self._terms[round // depth % len(self._terms)]
 
+    def patience(self, depth: int) -> int:
+        """The most rounds without a commit that faulty leaders can cause in the fallback."""
+        return depth * (self.faulty_turns + 2)
+
     @cached_property
     def faulty_turns(self) -> int:
         """The most turns that faulty leaders can spoil in the fallback before a commit gets

@@ -101,7 +101,7 @@ class TestTheFloor:
             skipped = random.choices(everyone, k=random.randint(1, 3) * (random.random() < trouble))
             at_s += random.choice((0, 0.1, 0.1, 5))
             play.append(random.choice(everyone), signers, skipped, at_s)
-            pool = play.record.pool
+            pool = play.record.basis.pool
             assert committee.is_quorum(pool)
             assert committee.stake_of(pool - faulty) > committee.stake_of(faulty)
 
@@ -161,9 +161,9 @@ class TestSteering:
             skipped = random.choices(everyone, k=not play.round or random.random() < 0.05)
             play.append(random.choice(everyone[:2]), signers, skipped, 0)
             record = play.record
-            if record.pool & referee.ahead_of_quota(record, committee):
+            if record.basis.pool & referee.ahead_of_quota(record, committee):
                 long_silent = referee.find_the_long_silent(play.head, committee)
-                assert set(everyone) - record.pool <= record.bench.union(
+                assert set(everyone) - record.basis.pool <= record.bench.union(
                     record.missing, long_silent
                 )
 
@@ -332,7 +332,7 @@ class TestCrashes:
         play.play(100)
         play.down = set()
         play.play(25)
-        assert play.record.pool == set(range(10))
+        assert play.record.basis.pool == set(range(10))
 
     def test_one_failure_takes_a_whole_region_out(self):
         play = Play((1,) * 31)
@@ -360,7 +360,7 @@ class TestCrashes:
         play.append(9, range(1, 10), [0], 0)
         play.append(9, {1, 2, 3, 4, 5, 6, 9}, (), 0)
         play.append(9, {3, 4, 5, 6, 9}, (), 0)
-        assert play.record.pool == {1, 2, 3, 4, 5, 6, 9}
+        assert play.record.basis.pool == {1, 2, 3, 4, 5, 6, 9}
 
     def test_a_restarted_replica_gives_its_room_back_at_once(self):
         play = Play()
@@ -397,7 +397,7 @@ class TestSlowness:
         play.down = {6, 9, 12, 15}
         play.play(200, **behaviour)
         assert len(play.record.disputes) <= 2
-        assert play.record.pool.isdisjoint(play.down)
+        assert play.record.basis.pool.isdisjoint(play.down)
 
     def test_the_late_are_benched_even_after_they_have_framed_others(self):
         play, faulty, victims = Play(), {2, 5, 8}, {0, 1, 3}
@@ -536,6 +536,39 @@ def test_the_last_rounds_block_has_no_say_and_a_stall_ends_in_the_fallback():
     assert record_for(33, play.chain).disputes == ()
     assert record_for(34, play.chain).disputes
     assert Referee().leader(60, play.chain) == (0, "fallback")
+
+
+@settings(max_examples=30)
+@given(RANDOMS)
+def test_nor_does_that_block_decide_whether_a_stall_is_over(random):
+    """Or the replica that collects its votes might be no party to the dispute over it."""
+    play, ways = Play((1,) * 4), set()
+    for _ in range(60):
+        skipped = random.choices(range(4), k=random.choice((0, 1, 12)))
+        without_it = Referee().leader(play.round + len(skipped) + 2, play.chain)
+        play.append(random.randrange(4), range(4), skipped, 0)
+        assert Referee().leader(play.round + 1, play.chain) == without_it
+        ways.add(without_it.elected_by)
+    assert ways == {"reputation", "fallback"}
+
+
+@pytest.mark.parametrize(
+    ("depth", "fork_depth", "row"), [(1, 0, 1), (3, 0, 2), (3, 2, 3), (4, 2, 3)]
+)
+def test_a_stall_ends_with_the_row_of_blocks_that_commits(depth, fork_depth, row):
+    play, ways = Play(depth=depth, fork_depth=fork_depth), []
+    for skipped in ([0] * 30, [], []):
+        play.append(0, range(10), skipped, 0)
+        ways.append(Referee().leader(play.round + 2, play.chain).elected_by)
+    assert ways.index("reputation") == row - 1
+
+
+def test_a_long_skip_in_a_stall_is_laid_to_the_leaders_of_the_fallback():
+    play = Play(depth=4, fork_depth=2)
+    play.append(9, range(10), [9] * 38, 0)
+    play.append(9, range(10), (), 0)
+    play.head = Link(3, 53, 3, tuple(range(10)), (0, *[1] * 4, *[2] * 4, 3), play.head, 0)
+    assert play.record.disputes[0].failed_leader == 0
 
 
 def test_where_a_commit_needs_four_rounds_a_turn_in_a_stall_lasts_four():

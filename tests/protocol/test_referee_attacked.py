@@ -77,7 +77,6 @@ def test_every_dispute_has_a_faulty_party(strategy, protocol, votes, monkeypatch
 
     monkeypatch.setattr(referee, "open_dispute", note_the_parties)
     monkeypatch.setattr(referee, "choose_bench", lambda record, *_: record)  # so the attack goes on
-    monkeypatch.setattr("replica.leaders.chain.Chain.is_stalled", lambda *_: False)
     options = {"protocol": protocol, "votes": votes, "timeout": "300ms", "jitter": "5ms", **LINKS}
     simulate(policy="referee", n=4, byzantine={2: strategy}, duration=40, **options)
     assert len(opened) > 10
