@@ -263,8 +263,9 @@ def open_dispute(record: Record, round: int, failed: int, parties: frozenset[int
 
 
 def note_who_is_back(record: Record, block: Link) -> Record:
-    """Rule 6. A replica is missing until it signs or writes a block."""
-    if not record.missing or not (back := record.missing & _seen_in(block)):
+    """Rule 6. A replica is missing until it writes or signs. Votes from before a skip are old."""
+    signers = () if block.skipped_leaders else block.parent_endorsers
+    if not record.missing or not (back := record.missing & {block.author, *signers}):
         return record
     # Otherwise one dropped block would make its old disputes look like a crash that goes on.
     disputes = tuple(
@@ -277,6 +278,7 @@ def note_who_is_back(record: Record, block: Link) -> Record:
 def time_rounds(record: Record, block: Link) -> Record:
     """Lay each new gap between blocks to its two authors, either of whom may lie about the time.
 
+    The empty gaps after a block that is dated ahead earn it no credit, or the late could hide so.
     Old timings fade as new ones replace them. Those of the bench are kept, since it makes none.
     """
     timings = {

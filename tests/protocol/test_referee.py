@@ -326,6 +326,14 @@ class TestCrashes:
         assert old
         assert max(Counter(each.parties for each in old).values()) <= 2
 
+    def test_a_vote_from_before_a_long_skip_does_not_show_that_it_is_back(self):
+        play = Play((1,) * 31)
+        play.play(5)
+        failed = play.leader(7)
+        others = [i for i in range(31) if i != failed]
+        play.head = Link(6, 20, others[0], tuple(range(31)), tuple(others[:10]), play.head, 0)
+        assert play.record.missing == {failed}
+
     def test_it_leads_again_soon_after_it_is_back(self):
         play = Play()
         play.down = {1}

@@ -137,3 +137,15 @@ def test_a_stall_ends_though_no_four_live_replicas_are_in_a_row():
     options = {"protocol": "three-chain", "votes": "next-leader", "timeout": "200ms", **LINKS}
     run = simulate(policy=AlwaysStalled, fault=faults, duration=20, **options)
     assert len(run.blocks) > 50
+
+
+@pytest.mark.parametrize("skew", ["+40ms", "-300ms"])
+def test_a_clock_that_is_slow_or_under_a_round_fast_costs_no_turns(skew):
+    run = simulate(policy="referee", fault=f"0s skew 4 {skew}", jitter="5ms", duration=30, **LINKS)
+    assert sum(block.author == 4 for block in run.blocks[-400:]) > 25
+
+
+def test_dating_a_late_block_ahead_does_not_hide_that_it_is_late():
+    byzantine = dict.fromkeys((3, 6, 9), "plan:do=10 rounds late 0.1 and postdate 0.9")
+    run = simulate(policy="referee", byzantine=byzantine, duration=25, **LINKS)
+    assert not {block.author for block in run.blocks[-150:]} & set(byzantine)
