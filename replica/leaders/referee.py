@@ -241,12 +241,18 @@ def note_the_skip(record: Record, block: Link, parent: Link, chain: Chain) -> Re
     others = {elect(round + 1, record.previous_basis, chain).leader} - {second}
     if len(block.skipped_leaders) == block.round - round:  # a scenario's script can set leaders
         first, second, *_ = *block.skipped_leaders, block.author
+    if not is_chained(chain):
+        # The parent's author can hide its decision, so that replicas elect on older blocks. An
+        # alert would give each of those another pool, and so let the honest disagree.
+        parties = {first, parent.author} if parent.height else {first}
+        record = open_dispute(record, block.round - 1, first, frozenset(parties))
+        return record._replace(missing=record.missing | {first})
     if chain.fork_depth:
         others.add(block.author)
     # Where votes go to the next leader, a crash also loses the block before.
     failed = second if len(block.skipped_leaders) > 1 else first
     # Rounds skipped before the parent may hide a certified block, which would elect other leaders.
-    if not (is_chained(chain) and parent.skipped_leaders):
+    if not parent.skipped_leaders:
         record = open_dispute(record, block.round - 1, failed, frozenset({first, second, *others}))
     return record._replace(
         missing=record.missing | {failed}, alert_until_round=block.round + ALERT * chain.n

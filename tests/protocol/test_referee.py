@@ -273,6 +273,14 @@ class TestDisputes:
         assert other not in (first, second)
         assert play.record.disputes[0].parties == {first, second, other}
 
+    def test_under_basic_they_are_the_first_leader_and_the_one_before_and_no_alert_follows(self):
+        play = Play(depth=1)
+        play.append(8, range(10), [3], 0)
+        play.append(9, range(3, 10), [1, 2], 0)
+        assert [each.parties for each in play.record.disputes] == [{1, 8}, {3}]
+        assert play.record.missing == {1, 3}
+        assert play.record.basis.pool >= {0, 2}
+
     def test_they_are_found_even_if_the_block_cannot_record_so_many_skipped_rounds(self):
         play = Play((1,) * 31)
         play.play(5)
