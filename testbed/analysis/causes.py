@@ -315,6 +315,9 @@ class Inquiry:
         """Honest replicas followed different leaders, and too few followed the one in the lead."""
         scenario, views = self.setting.scenario, self.record.views
         dissenters = {i for view in views if view.leader != self.leader for i in view.replicas}
+        # A higher certificate can change a replica's mind after it has entered the round.
+        rivals = (ballot for ballot in self.record.ballots if ballot.author != self.leader)
+        dissenters.update(voter for ballot in rivals for voter in ballot.voters)
         for each in self._held_up:
             if each.obstacle == "wrong_leader" and self.leader not in scenario.dishonest:
                 dissenters.update(each.replicas)

@@ -207,3 +207,36 @@ def test_a_burst_that_the_links_cannot_carry_is_not_called_a_short_timeout():
     causes = {cause for cause, _ in findings(simulate(**QUICK | options))}
     assert "overload" in causes
     assert "short_timeout" not in causes
+
+
+class AfterZeroComesOne(testbed.Policy):
+    def leader(self, round, chain):
+        return 0 if round == 5 else 1 if chain.head.author == 0 else 2
+
+
+class LateCertificate(testbed.Strategy):
+    """Certifies its block in secret, and shows that to 1 just after the next round has begun."""
+
+    def __init__(self):
+        self.votes = []
+
+    def incoming(self, message, sender):
+        if isinstance(message, testbed.Vote) and message.round == 5:
+            self.votes.append(message)
+        else:
+            self.deliver(message, sender)
+
+    def outgoing(self, message, to):
+        if isinstance(message, testbed.Timeout) and message.round == 5:
+            self.later(0.01, self.send, self.certify(self.votes), (1,))
+        if not isinstance(message, testbed.Vote):
+            self.send(message, (0, 1, 3) if isinstance(message, testbed.Proposal) else to)
+        elif message.round == 5:
+            self.votes.append(message)
+
+
+def test_a_leader_that_is_elected_after_the_round_began_disputes_it():
+    options = QUICK | {"policy": AfterZeroComesOne, "votes": "all", "idle_wait": 0}
+    run = simulate(byzantine={0: LateCertificate}, **options)
+    split = next(each for each in run.rounds if each.round == 6)
+    assert (split.outcome, split.cause, split.culprit) == ("skipped", "disputed_leader", (0,))
