@@ -159,11 +159,12 @@ def draw(pool: frozenset[int], round: int, chain: Chain) -> int:
 
 
 def rounds_in_a_turn(chain: Chain) -> int:
-    """Rule 9. If a commit needs four honest rounds in a row, a rotation may never have them.
+    """Rule 9. A turn is long enough for a commit, so two honest turns also put it beyond a fork.
 
-    With unequal stakes the fallback gives long turns by itself.
+    With turns of one round, attackers can follow every honest row and drop the blocks that show its
+    commit. With unequal stakes the fallback gives long turns by itself.
     """
-    return chain.depth if chain.depth > 3 and chain.committee.is_equal else 1
+    return chain.depth if chain.committee.is_equal else 1
 
 
 def is_chained(chain: Chain) -> bool:

@@ -551,7 +551,7 @@ def test_the_last_rounds_block_has_no_say_and_a_stall_ends_in_the_fallback():
     play.play(2, fails=lambda *_: play.round == 31)
     assert record_for(33, play.chain).disputes == ()
     assert record_for(34, play.chain).disputes
-    assert Referee().leader(60, play.chain) == (0, "fallback")
+    assert Referee().leader(63, play.chain) == (1, "fallback")
 
 
 @settings(max_examples=30)
@@ -591,6 +591,23 @@ def test_where_a_commit_needs_four_rounds_a_turn_in_a_stall_lasts_four():
     play = Play(depth=4)
     assert [play.leader(round) for round in range(44, 53)] == [1] * 4 + [2] * 4 + [3]
     assert "(turns of 4 rounds: 11 mod 10) names 1." in Referee().explain(47, play.chain)
+
+
+@pytest.mark.parametrize("faulty", [{3, 6, 9}, {0, 2, 4}, {5, 6, 7}])
+def test_attackers_cannot_keep_a_stall_going_by_dropping_the_blocks_that_would_end_it(faulty):
+    """They also spoil the round after each of theirs, by hiding its certificate for a while."""
+    play, before = Play(fork_depth=2), None
+    for round in range(20, 60):
+        leader, how = Referee().leader(round, play.chain)
+        if how != "fallback":
+            return
+        if leader in faulty and before not in faulty:
+            for _ in range(2):
+                play.head = play.head.parent or play.head
+        if before not in faulty:
+            play.append(leader, range(10), [0] * (round - play.head.round - 1), 0)
+        before = leader
+    pytest.fail("the stall outlasted a whole rotation")
 
 
 def test_it_says_why_each_replica_is_left_out():
