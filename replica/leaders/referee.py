@@ -21,11 +21,11 @@ docs/referee.md has the proofs. tests/protocol/test_referee.py has a test for ea
 
 import math
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import islice
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
 from replica.leaders import reasons
@@ -41,6 +41,8 @@ PRICE = 0.2  # times the root of the share benched: a tenth must save 6% of a ro
 ALERT_PRICE = 0.6  # 16% and 26%, since the room is then wanted for those who may be down
 LARGE_SAVING = 1 / 4  # of the time that a round takes now; for that, old disputes are set aside
 SEARCH_EFFORT = 2**20  # over n squared: how many benches are weighed at once
+SWAPS = 20  # times n: the steps of a second search, if the first could not weigh every bench
+MOST_UNSETTLED = 5  # times n: disputes that wait for a later search
 BEAM_EFFORT = 100  # over n: how many of them the search for speed follows up
 SETS_OF_SUSPECTS = 3  # each may hold a third of the stake, so together they can reach all of it
 BLOCKS_TO_RANK_SILENCE = 4
@@ -159,10 +161,10 @@ def draw(pool: frozenset[int], round: int, chain: Chain) -> int:
 
 
 def rounds_in_a_turn(chain: Chain) -> int:
-    """Rule 9. A turn is long enough for a commit, so two honest turns also put it beyond a fork.
+    """Rule 9. A turn is long enough for a commit.
 
     With turns of one round, attackers can follow every honest row and drop the blocks that show its
-    commit. With unequal stakes the fallback gives long turns by itself.
+    commit. They cannot follow every honest turn. With unequal stakes, turns are long already.
     """
     return chain.depth if chain.committee.is_equal else 1
 
@@ -262,7 +264,8 @@ def note_the_skip(record: Record, block: Link, parent: Link, chain: Chain) -> Re
 
 def open_dispute(record: Record, round: int, failed: int, parties: frozenset[int]) -> Record:
     """Rules 3 and 4. It is a relapse if it shares a party with a dispute that is set aside."""
-    let_off = [each for each in record.disputes if record.bench.isdisjoint(each.parties)]
+    old = (each for each in record.disputes if each.round + ALERT * len(record.standings) < round)
+    let_off = [each for each in old if record.bench.isdisjoint(each.parties)]
     set_aside = set(let_off) - first_offences(record) - forgiven(record, round)
     is_relapse = any(each.parties & parties for each in set_aside)
     dispute = Dispute(round, failed, parties, failed in record.missing, is_relapse)
@@ -387,43 +390,87 @@ def choose_bench(record: Record, block: Link, committee: Committee) -> Record:
     scales = _Scales(held, committee, ALERT_PRICE if is_alert(record, block) else PRICE)
 
     disputes = sorted(record.disputes, key=attrgetter("leader_was_missing", "round"), reverse=True)
-    benches, upheld = settle_disputes(disputes, excused, scales, committee)
-    today = scales.bench_of(record.bench)
+    benches, upheld, is_exhaustive = settle_disputes(disputes, excused, scales, committee)
+    today = scales.today
     suspects = {today.members, slowing_the_pool(today, scales), *find_suspects(scales)}
     bench = speed_up(benches, suspects, scales, committee)
     old = (each for each in upheld if each.round + ALERT * committee.n < block.round)
     may_wait = {each for each in old if not each.is_relapse and not each.leader_was_missing}
     if may_wait - excused:
-        benches, _ = settle_disputes(upheld, excused | may_wait, scales, committee)
-        quicker = speed_up(benches, suspects, scales, committee)
+        without_old = settle_disputes(upheld, excused | may_wait, scales, committee)
+        quicker = speed_up(without_old.benches, suspects, scales, committee)
         # Today's pool sets the scale, since forged times can shrink the gaps of any part of it.
-        if bench.gaps.mean_us - quicker.gaps.mean_us > LARGE_SAVING * today.gaps.mean_us:
+        saved_us = bench.gaps.mean_us - quicker.gaps.mean_us
+        if without_old.upheld == upheld and saved_us > LARGE_SAVING * today.gaps.mean_us:
             bench = quicker
+    if not is_exhaustive:
+        # Some bench may settle the rest too, and with more disputes it is easier to find.
+        kept = {*upheld, *disputes[: MOST_UNSETTLED * committee.n]}
+        upheld = tuple(each for each in disputes if each in kept)
     return record._replace(disputes=upheld, bench=bench.members)
 
 
 def settle_disputes(
-    disputes: Iterable[Dispute], excused: set[Dispute], scales: "_Scales", committee: Committee
-) -> tuple[list["_Bench"], tuple[Dispute, ...]]:
-    """The benches with a party to each dispute not excused, cheapest first, and those upheld.
+    disputes: Sequence[Dispute], excused: set[Dispute], scales: "_Scales", committee: Committee
+) -> "_Settlement":
+    """Find the benches with a party to each dispute not excused, or to the most from the first on.
 
-    A dispute that cannot be settled along with all those before it is dropped. They come newest
-    first, so what an outage left behind gives way to what the faulty do now. Only those of a
-    replica that has failed twice and is still missing come earlier.
+    Disputes come newest first, so what an outage left behind gives way to what the faulty do now.
+    Only those of a replica that has failed twice and is still missing come earlier.
     """
-    benches, upheld = [scales.empty_bench], []
-    for dispute in disputes:
-        settled: list[_Bench] = []
-        for bench in benches:
-            if dispute in excused or not bench.members.isdisjoint(dispute.parties):
-                settled.append(bench)
-            else:
-                parties = scales.that_fit(dispute.parties, bench)
-                settled += [scales.with_one_more(bench, party) for party in parties]
-        if settled:
-            benches = _cheapest(settled, max(SEARCH_EFFORT // committee.n**2, 1))
-            upheld.append(dispute)
-    return benches, tuple(upheld)
+
+    def settle(preferred: frozenset[int]) -> _Settlement:
+        benches, upheld, is_exhaustive = [scales.empty_bench], [], True
+        for dispute in disputes:
+            settled: set[_Bench] = set()
+            for bench in benches:
+                if dispute in excused or not bench.members.isdisjoint(dispute.parties):
+                    settled.add(bench)
+                else:
+                    parties = scales.that_fit(dispute.parties & preferred or dispute.parties, bench)
+                    settled.update(scales.with_one_more(bench, party) for party in parties)
+            if settled:
+                benches = _cheapest(settled, max(SEARCH_EFFORT // committee.n**2, 1))
+                is_exhaustive &= len(benches) == len(settled)
+                upheld.append(dispute)
+        return _Settlement(benches, tuple(upheld), is_exhaustive)
+
+    first = settle(scales.everyone)
+    if first.is_exhaustive or len(first.upheld) == len(disputes):
+        return first
+    parties = [each.parties for each in disputes if each not in excused]
+    second = settle(swap_members(scales.today.members, parties, committee))
+    best = max(first, second, key=lambda found: [each in found.upheld for each in disputes])
+    return best._replace(is_exhaustive=False)
+
+
+def swap_members(
+    bench: frozenset[int], disputes: Sequence[frozenset[int]], committee: Committee
+) -> frozenset[int]:
+    """A second search, for a committee so large that the benches weighed may all be wrong.
+
+    Each step takes in a party to an unsettled dispute, and makes room by letting go of those least
+    needed. A dispute weighs more for each step that leaves it unsettled, so the search moves on.
+    """
+    everyone, stake = frozenset(committee.everyone), committee.stake
+    weights, tried = [1] * len(disputes), []
+    for step in range(SWAPS * committee.n):
+        benched = [parties & bench for parties in disputes]
+        tried.append((list(map(bool, benched)), bench))
+        if not (unsettled := [i for i, members in enumerate(benched) if not members]):
+            break
+        need = [0] * committee.n  # the weight that rests on each member, or that each other settles
+        for i, members in enumerate(benched):
+            weights[i] += not members
+            if len(members) < 2:
+                for party in members or disputes[i]:
+                    need[party] += weights[i]
+        parties = disputes[unsettled[step % len(unsettled)]]
+        by_need = sorted(bench | parties, key=lambda each: (-need[each] / stake[each], each))
+        joiner = next(each for each in by_need if each in parties)
+        in_order = [joiner, *(each for each in by_need if each in bench)]
+        bench = everyone - without_those_that_fit(everyone, in_order, committee)
+    return max(tried, key=itemgetter(0))[1]
 
 
 def find_suspects(scales: "_Scales") -> Iterator[frozenset[int]]:
@@ -548,6 +595,14 @@ class _Bench(NamedTuple):
     gaps: Gaps  # between the replicas that it leaves to lead
 
 
+class _Settlement(NamedTuple):
+    """What a search made of the disputes."""
+
+    benches: list[_Bench]  # cheapest first
+    upheld: tuple[Dispute, ...]  # those that the benches settle, or that are excused
+    is_exhaustive: bool  # if so, no bench settles another dispute along with those before it
+
+
 class _Scales:
     """Weighs benches: the mean gap among those who would lead, plus a price for those benched."""
 
@@ -577,6 +632,7 @@ class _Scales:
         usual_us = usual.total_us // max(usual.weight, 1) + 1
         prior = Gaps(_WHOLE * committee.n, _WHOLE * committee.n * usual_us)
         self.empty_bench = self._weigh(frozenset(), 0, everyone.plus(prior))
+        self.today = self.bench_of(record.bench)
 
     def bench_of(self, members: Iterable[int]) -> _Bench:
         return reduce(self.with_one_more, members, self.empty_bench)
@@ -624,7 +680,7 @@ class _Scales:
         return _Bench(cost, tuple(sorted(members)), members, stake, gaps)
 
 
-def _cheapest(benches: list[_Bench], most: int) -> list[_Bench]:
+def _cheapest(benches: Iterable[_Bench], most: int) -> list[_Bench]:
     return sorted(set(benches))[:most]
 
 

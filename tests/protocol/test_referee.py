@@ -184,6 +184,30 @@ class TestDisputes:
         if zeal == 1:
             assert play.record.bench == faulty
 
+    @pytest.mark.parametrize("seed", range(2))
+    def test_forkers_are_found_though_there_are_too_many_benches_to_weigh(self, seed, monkeypatch):
+        """Each dispute has two honest parties, so the faulty are in no more than the rest."""
+        monkeypatch.setattr(referee, "SEARCH_EFFORT", 10 * 49**2)
+        play, faulty = Play((1,) * 49, seed, fork_depth=2), set(Random(seed).sample(range(49), 16))
+        play.play(3)
+        for round in range(4, 700):
+            leader, skipped, two = play.leader(round), [], (play.head.parent, play.head)
+            if leader in faulty and not any(b.author in faulty or b.skipped_leaders for b in two):
+                play.head, skipped = two[0].parent, [block.author for block in two]
+            play.append(leader, range(49), skipped, round / 10)
+        assert play.record.bench == faulty
+
+    def test_those_that_no_search_settled_wait_in_bounded_number(self, monkeypatch):
+        monkeypatch.setattr(referee, "SEARCH_EFFORT", 1)
+        play, random = Play(), Random(0)
+        while play.round < 400:
+            play.append(0, range(10), random.sample(range(10), 2), 0)
+            play.append(0, range(10), (), 0)
+            if play.round < 200:  # to wait is not to be set aside, which only old ones are
+                assert not play.record.disputes[0].is_relapse
+        assert not play.record.bench.isdisjoint(play.record.disputes[0].parties)
+        assert 50 <= len(play.record.disputes) < 90
+
     def test_a_first_offence_benches_nobody_and_a_second_benches_the_common_party(self):
         play = Play()
         play.play(60, fails=lambda leader, after: after == 4 != leader and play.skips < 1)
