@@ -25,7 +25,7 @@ from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import islice
-from operator import attrgetter, itemgetter
+from operator import attrgetter
 from typing import NamedTuple
 
 from replica.leaders import reasons
@@ -42,6 +42,7 @@ ALERT_PRICE = 0.6  # 16% and 26%, since the room is then wanted for those who ma
 LARGE_SAVING = 1 / 4  # of the time that a round takes now; for that, old disputes are set aside
 SEARCH_EFFORT = 2**20  # over n squared: how many benches are weighed at once
 SWAPS = 20  # times n: the steps of a second search, if the first could not weigh every bench
+MOST_SWAPS = 3000  # whatever n is, since votes wait for the search
 MOST_UNSETTLED = 5  # times n: disputes that wait for a later search
 BEAM_EFFORT = 100  # over n: how many of them the search for speed follows up
 SETS_OF_SUSPECTS = 3  # each may hold a third of the stake, so together they can reach all of it
@@ -366,7 +367,7 @@ def forgiven(record: Record, round: int) -> set[Dispute]:
     """Rule 4. The disputes that are no first offences, if all are of one bad spell that is over.
 
     Such a spell is mostly an outage, whose disputes would bench the honest for a long term.
-    Attackers gain little, since their next dispute brings all the others back.
+    Attackers are not rid of them, since their next dispute brings all the others back.
     """
     repeats, spell = set(record.disputes) - first_offences(record), ALERT * len(record.standings)
     rounds = [each.round for each in repeats]
@@ -438,8 +439,9 @@ def settle_disputes(
     first = settle(scales.everyone)
     if first.is_exhaustive or len(first.upheld) == len(disputes):
         return first
-    parties = [each.parties for each in disputes if each not in excused]
-    second = settle(swap_members(scales.today.members, parties, committee))
+    can_be_benched = frozenset(scales.that_fit(scales.everyone, scales.empty_bench))
+    parties = [each.parties & can_be_benched for each in disputes if each not in excused]
+    second = settle(swap_members(scales.today.members, list(filter(None, parties)), committee))
     best = max(first, second, key=lambda found: [each in found.upheld for each in disputes])
     return best._replace(is_exhaustive=False)
 
@@ -452,25 +454,19 @@ def swap_members(
     Each step takes in a party to an unsettled dispute, and makes room by letting go of those least
     needed. A dispute weighs more for each step that leaves it unsettled, so the search moves on.
     """
-    everyone, stake = frozenset(committee.everyone), committee.stake
-    weights, tried = [1] * len(disputes), []
-    for step in range(SWAPS * committee.n):
-        benched = [parties & bench for parties in disputes]
-        tried.append((list(map(bool, benched)), bench))
-        if not (unsettled := [i for i, members in enumerate(benched) if not members]):
-            break
-        need = [0] * committee.n  # the weight that rests on each member, or that each other settles
-        for i, members in enumerate(benched):
-            weights[i] += not members
-            if len(members) < 2:
-                for party in members or disputes[i]:
-                    need[party] += weights[i]
-        parties = disputes[unsettled[step % len(unsettled)]]
-        by_need = sorted(bench | parties, key=lambda each: (-need[each] / stake[each], each))
-        joiner = next(each for each in by_need if each in parties)
-        in_order = [joiner, *(each for each in by_need if each in bench)]
-        bench = everyone - without_those_that_fit(everyone, in_order, committee)
-    return max(tried, key=itemgetter(0))[1]
+    cover = _Cover(bench, disputes, committee)
+    best, most_settled = bench, 0
+    for step in range(min(SWAPS * committee.n, MOST_SWAPS)):
+        if not (unsettled := sorted(cover.unsettled)):
+            return frozenset(cover.members)
+        if unsettled[0] > most_settled:  # the earlier disputes matter more
+            best, most_settled = frozenset(cover.members), unsettled[0]
+        cover.raise_weights()
+        joiner = max(sorted(disputes[unsettled[step % len(unsettled)]]), key=cover.need)
+        cover.move(joiner)
+        while committee.stake_of(cover.members) > room(committee):
+            cover.move(min(sorted(cover.members - {joiner}), key=cover.need))
+    return best
 
 
 def find_suspects(scales: "_Scales") -> Iterator[frozenset[int]]:
@@ -601,6 +597,51 @@ class _Settlement(NamedTuple):
     benches: list[_Bench]  # cheapest first
     upheld: tuple[Dispute, ...]  # those that the benches settle, or that are excused
     is_exhaustive: bool  # if so, no bench settles another dispute along with those before it
+
+
+class _Cover:
+    """A bench that changes by one member at a time, and the weighted disputes that it settles."""
+
+    def __init__(
+        self, bench: frozenset[int], disputes: Sequence[frozenset[int]], committee: Committee
+    ) -> None:
+        self.members = set(bench)
+        self.unsettled: set[int] = set()  # by their places in `disputes`
+        self._disputes, self._stake = disputes, committee.stake
+        self._weights = [1] * len(disputes)
+        self._settles = [0] * committee.n  # the weight that each replica alone does or would settle
+        self._disputes_of: list[list[int]] = [[] for _ in committee.everyone]
+        for index, parties in enumerate(disputes):
+            self._count(index, 1)
+            for party in parties:
+                self._disputes_of[party].append(index)
+
+    def need(self, replica: int) -> float:
+        return self._settles[replica] / self._stake[replica]
+
+    def raise_weights(self) -> None:
+        for index in self.unsettled:
+            self._weights[index] += 1
+            for party in self._disputes[index]:
+                self._settles[party] += 1
+
+    def move(self, replica: int) -> None:
+        """Put it on the bench, or take it off."""
+        for index in self._disputes_of[replica]:
+            self._count(index, -self._weights[index])
+        self.members ^= {replica}
+        for index in self._disputes_of[replica]:
+            self._count(index, self._weights[index])
+
+    def _count(self, index: int, weight: int) -> None:
+        parties = self._disputes[index]
+        if benched := parties & self.members:
+            self.unsettled.discard(index)
+        else:
+            self.unsettled.add(index)
+        if len(benched) < 2:
+            for party in benched or parties:
+                self._settles[party] += weight
 
 
 class _Scales:
