@@ -16,19 +16,19 @@ faulty replicas are always such a set, and any other set is soon contradicted.
 8. Attackers can choose who signs. So a replica that is ahead of its quota gains nothing by rule 7.
 9. In a stall, everyone leads in turn.
 
-docs/referee.md has the proofs. tests/protocol/test_referee.py has a test for each rule.
+docs/referee.md has the proofs. tests/protocol/test_referee.py has a test for each rule. Every rule
+is in this file. `bench_search.py` only finds the bench that rule 4 asks for.
 """
 
-import math
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import reduce
-from itertools import islice
+from itertools import compress, islice
 from operator import attrgetter
 from typing import NamedTuple
 
 from replica.leaders import reasons
+from replica.leaders.bench_search import ONE_GAP, Bench, Gaps, Pair, Scales, find_bench
 from replica.leaders.chain import Chain, Link
 from replica.leaders.policy import Choice, Policy
 from replica.wire.committee import Committee
@@ -40,31 +40,9 @@ KEPT_PERCENT = 80  # of the pool's timings at each review, so that they cover ab
 PRICE = 0.2  # times the root of the share benched: a tenth must save 6% of a round, a third 10%
 ALERT_PRICE = 0.6  # 16% and 26%, since the room is then wanted for those who may be down
 LARGE_SAVING = 1 / 4  # of the time that a round takes now; for that, old disputes are set aside
-SEARCH_EFFORT = 2**20  # over n squared: how many benches are weighed at once
-SWAPS = 20  # times n: the steps of a second search, if the first could not weigh every bench
-MOST_SWAPS = 3000  # whatever n is, since votes wait for the search
 MOST_UNSETTLED = 5  # times n: disputes that wait for a later search
-BEAM_EFFORT = 100  # over n: how many of them the search for speed follows up
-SETS_OF_SUSPECTS = 3  # each may hold a third of the stake, so together they can reach all of it
 BLOCKS_TO_RANK_SILENCE = 4
 MOST_BLOCKS_AHEAD = 5  # of a replica's quota; with fewer, luck would often put the honest past it
-_WHOLE = 1000  # gaps are counted in thousandths, so that they fade in whole numbers
-
-Pair = tuple[int, int]
-
-
-class Gaps(NamedTuple):
-    """Some of the times between one block and the next."""
-
-    weight: int = 0
-    total_us: int = 0
-
-    @property
-    def mean_us(self) -> float:
-        return self.total_us / self.weight
-
-    def plus(self, other: "Gaps") -> "Gaps":
-        return Gaps(self.weight + other.weight, self.total_us + other.total_us)
 
 
 class Dispute(NamedTuple):
@@ -173,11 +151,6 @@ def rounds_in_a_turn(chain: Chain) -> int:
 def is_chained(chain: Chain) -> bool:
     """Whether a block is committed by the rounds that follow it, and not in its own."""
     return chain.depth > 1
-
-
-def room(committee: Committee) -> int:
-    """Rule 2. The most stake that may be left out, for all reasons together."""
-    return committee.total - committee.quorum
 
 
 @dataclass(frozen=True)
@@ -302,7 +275,7 @@ def time_rounds(record: Record, block: Link) -> Record:
         if link.parent is not None and not link.skipped_leaders:
             pair = _pair(link.parent.author, link.author)
             gap_us = round((link.proposed_at_s - link.parent.proposed_at_s) * 1e6)
-            timings[pair] = timings.get(pair, Gaps()).plus(Gaps(_WHOLE, _WHOLE * gap_us))
+            timings[pair] = timings.get(pair, Gaps()).plus(Gaps(ONE_GAP, ONE_GAP * gap_us))
     return record._replace(timings={pair: gaps for pair, gaps in timings.items() if gaps.weight})
 
 
@@ -381,141 +354,56 @@ def forgiven(record: Record, round: int) -> set[Dispute]:
 def choose_bench(record: Record, block: Link, committee: Committee) -> Record:
     """Rule 4. Settle the disputes first, and spend the room that is left on speed.
 
-    An old dispute may be of honest restarts, and hold the room that a late attacker should have.
-    So old ones are set aside if that gives a far quicker pool. A relapse never is, nor a repeated
-    crash, or attackers and crashed replicas could be tried again and again.
+    Disputes are settled newest first, so what an outage left behind gives way to what the faulty do
+    now. Only those of a replica that has failed twice and is still missing come earlier.
     """
     let_off = forgiven(record, block.round)
     excused = first_offences(record) | let_off
     held = record._replace(disputes=tuple(each for each in record.disputes if each not in let_off))
-    scales = _Scales(held, committee, ALERT_PRICE if is_alert(record, block) else PRICE)
-
+    scales = scales_for(held, committee, ALERT_PRICE if is_alert(record, block) else PRICE)
     disputes = sorted(record.disputes, key=attrgetter("leader_was_missing", "round"), reverse=True)
-    benches, upheld, is_exhaustive = settle_disputes(disputes, excused, scales, committee)
-    today = scales.today
-    suspects = {today.members, slowing_the_pool(today, scales), *find_suspects(scales)}
-    bench = speed_up(benches, suspects, scales, committee)
-    old = (each for each in upheld if each.round + ALERT * committee.n < block.round)
-    may_wait = {each for each in old if not each.is_relapse and not each.leader_was_missing}
-    if may_wait - excused:
-        without_old = settle_disputes(upheld, excused | may_wait, scales, committee)
-        quicker = speed_up(without_old.benches, suspects, scales, committee)
-        # Today's pool sets the scale, since forged times can shrink the gaps of any part of it.
-        saved_us = bench.gaps.mean_us - quicker.gaps.mean_us
-        if without_old.upheld == upheld and saved_us > LARGE_SAVING * today.gaps.mean_us:
-            bench = quicker
+    to_settle = [each for each in disputes if each not in excused]
+    bench, met, is_exhaustive = find_bench(
+        [each.parties for each in to_settle], scales, record.bench
+    )
+    settled = list(compress(to_settle, met))
+    bench = relent(bench, settled, block, scales)
+    kept = {*excused, *settled}
     if not is_exhaustive:
         # Some bench may settle the rest too, and with more disputes it is easier to find.
-        kept = {*upheld, *disputes[: MOST_UNSETTLED * committee.n]}
-        upheld = tuple(each for each in disputes if each in kept)
-    return record._replace(disputes=upheld, bench=bench.members)
+        kept.update(disputes[: MOST_UNSETTLED * committee.n])
+    return record._replace(disputes=tuple(filter(kept.__contains__, disputes)), bench=bench.members)
 
 
-def settle_disputes(
-    disputes: Sequence[Dispute], excused: set[Dispute], scales: "_Scales", committee: Committee
-) -> "_Settlement":
-    """Find the benches with a party to each dispute not excused, or to the most from the first on.
+def relent(bench: Bench, settled: list[Dispute], block: Link, scales: Scales) -> Bench:
+    """Rule 4. Set old disputes aside, if that gives a far quicker pool than `bench` does.
 
-    Disputes come newest first, so what an outage left behind gives way to what the faulty do now.
-    Only those of a replica that has failed twice and is still missing come earlier.
+    They may be of honest restarts, and hold the room that a late attacker should have. A relapse is
+    never set aside, nor a repeated crash, or attackers and crashed replicas could be tried again
+    and again.
     """
-
-    def settle(preferred: frozenset[int]) -> _Settlement:
-        benches, upheld, is_exhaustive = [scales.empty_bench], [], True
-        for dispute in disputes:
-            settled: set[_Bench] = set()
-            for bench in benches:
-                if dispute in excused or not bench.members.isdisjoint(dispute.parties):
-                    settled.add(bench)
-                else:
-                    parties = scales.that_fit(dispute.parties & preferred or dispute.parties, bench)
-                    settled.update(scales.with_one_more(bench, party) for party in parties)
-            if settled:
-                benches = _cheapest(settled, max(SEARCH_EFFORT // committee.n**2, 1))
-                is_exhaustive &= len(benches) == len(settled)
-                upheld.append(dispute)
-        return _Settlement(benches, tuple(upheld), is_exhaustive)
-
-    first = settle(scales.everyone)
-    if first.is_exhaustive or len(first.upheld) == len(disputes):
-        return first
-    can_be_benched = frozenset(scales.that_fit(scales.everyone, scales.empty_bench))
-    parties = [each.parties & can_be_benched for each in disputes if each not in excused]
-    second = settle(swap_members(scales.today.members, list(filter(None, parties)), committee))
-    best = max(first, second, key=lambda found: [each in found.upheld for each in disputes])
-    return best._replace(is_exhaustive=False)
+    new_since = block.round - ALERT * scales.committee.n
+    demands = [
+        each.parties
+        for each in settled
+        if each.round >= new_since or each.is_relapse or each.leader_was_missing
+    ]
+    if len(demands) == len(settled):
+        return bench
+    quicker, met, _ = find_bench(demands, scales, scales.today.members)
+    # Today's pool sets the scale, since forged times can shrink the gaps of any part of it.
+    saved_us = bench.gaps.mean_us - quicker.gaps.mean_us
+    return quicker if all(met) and saved_us > LARGE_SAVING * scales.today.gaps.mean_us else bench
 
 
-def swap_members(
-    bench: frozenset[int], disputes: Sequence[frozenset[int]], committee: Committee
-) -> frozenset[int]:
-    """A second search, for a committee so large that the benches weighed may all be wrong.
-
-    Each step takes in a party to an unsettled dispute, and makes room by letting go of those least
-    needed. A dispute weighs more for each step that leaves it unsettled, so the search moves on.
-    """
-    cover = _Cover(bench, disputes, committee)
-    best, most_settled = bench, 0
-    for step in range(min(SWAPS * committee.n, MOST_SWAPS)):
-        if not (unsettled := sorted(cover.unsettled)):
-            return frozenset(cover.members)
-        if unsettled[0] > most_settled:  # the earlier disputes matter more
-            best, most_settled = frozenset(cover.members), unsettled[0]
-        cover.raise_weights()
-        joiner = max(sorted(disputes[unsettled[step % len(unsettled)]]), key=cover.need)
-        cover.move(joiner)
-        while committee.stake_of(cover.members) > room(committee):
-            cover.move(min(sorted(cover.members - {joiner}), key=cover.need))
-    return best
-
-
-def find_suspects(scales: "_Scales") -> Iterator[frozenset[int]]:
-    """Sets of replicas that could each account for the slow rounds, whatever the disputes say.
-
-    The faulty can make victims look slowest of all, and hide behind them. So those of an earlier
-    set may join a later one only once the others have been tried.
-    """
-    untried = set(scales.everyone)
-    for _ in range(SETS_OF_SUSPECTS):
-        found = scales.fill(scales.empty_bench, untried)
-        if not found.members:
-            return
-        yield (suspects := scales.fill(found, scales.everyone).members)
-        untried -= suspects
-
-
-def slowing_the_pool(today: "_Bench", scales: "_Scales") -> frozenset[int]:
-    """Suspects, beginning with those who would be benched next if today's bench took no room.
-
-    Attackers gain from hiding only by slowing the pool, and that shows them here.
-    """
-    still_slow = scales.fill(today._replace(stake=0), scales.everyone).members - today.members
-    if not still_slow:
-        return today.members
-    return scales.fill(scales.bench_of(still_slow), scales.everyone).members
-
-
-def speed_up(
-    benches: list["_Bench"], suspects: set[frozenset[int]], scales: "_Scales", committee: Committee
-) -> "_Bench":
-    """The cheapest bench that can be found by adding replicas to one of `benches`.
-
-    A beam search follows up the cheapest. But disputes can put a victim on all of those, so each
-    set of `suspects` is also tried, from the bench that has the least stake outside it.
-    """
-    found, beam, width = [], benches, max(BEAM_EFFORT // committee.n, 1)
-    while beam:
-        found.append(beam[0])
-        steps = {  # by the bench that each leads to, which several may
-            bench.members | {replica}: (bench, replica)
-            for bench in beam[:width]
-            for replica in scales.savings(bench)
-        }
-        beam = _cheapest([scales.with_one_more(*step) for step in steps.values()], width)
-    for members in suspects:
-        _, nearest = min((committee.stake_of(each.members - members), each) for each in benches)
-        found.append(scales.fill(scales.fill(nearest, members), scales.everyone))
-    return min(found)
+def scales_for(record: Record, committee: Committee, price: float) -> Scales:
+    """Rule 4. The likelier a replica is to be at fault, the less of its stake has a price."""
+    shares = [stake / committee.total for stake in committee.stake]
+    for party, offences in count_offences(record).items():
+        shares[party] /= offences**2
+    for replica in record.missing & {dispute.failed_leader for dispute in record.disputes}:
+        shares[replica] = 0
+    return Scales(record.timings, record.bench, price, shares, committee)
 
 
 def form_pool(record: Record, block: Link, committee: Committee) -> frozenset[int]:
@@ -579,150 +467,6 @@ def without_those_that_fit(
             left_out.append(replica)
             spare_stake -= committee.stake[replica]
     return pool.difference(left_out)
-
-
-class _Bench(NamedTuple):
-    """A bench that might be chosen. Benches sort by cost, and then by their members' ids."""
-
-    cost: float
-    ids: tuple[int, ...]  # in rising order
-    members: frozenset[int]
-    stake: int
-    gaps: Gaps  # between the replicas that it leaves to lead
-
-
-class _Settlement(NamedTuple):
-    """What a search made of the disputes."""
-
-    benches: list[_Bench]  # cheapest first
-    upheld: tuple[Dispute, ...]  # those that the benches settle, or that are excused
-    is_exhaustive: bool  # if so, no bench settles another dispute along with those before it
-
-
-class _Cover:
-    """A bench that changes by one member at a time, and the weighted disputes that it settles."""
-
-    def __init__(
-        self, bench: frozenset[int], disputes: Sequence[frozenset[int]], committee: Committee
-    ) -> None:
-        self.members = set(bench)
-        self.unsettled: set[int] = set()  # by their places in `disputes`
-        self._disputes, self._stake = disputes, committee.stake
-        self._weights = [1] * len(disputes)
-        self._settles = [0] * committee.n  # the weight that each replica alone does or would settle
-        self._disputes_of: list[list[int]] = [[] for _ in committee.everyone]
-        for index, parties in enumerate(disputes):
-            self._count(index, 1)
-            for party in parties:
-                self._disputes_of[party].append(index)
-
-    def need(self, replica: int) -> float:
-        return self._settles[replica] / self._stake[replica]
-
-    def raise_weights(self) -> None:
-        for index in self.unsettled:
-            self._weights[index] += 1
-            for party in self._disputes[index]:
-                self._settles[party] += 1
-
-    def move(self, replica: int) -> None:
-        """Put it on the bench, or take it off."""
-        for index in self._disputes_of[replica]:
-            self._count(index, -self._weights[index])
-        self.members ^= {replica}
-        for index in self._disputes_of[replica]:
-            self._count(index, self._weights[index])
-
-    def _count(self, index: int, weight: int) -> None:
-        parties = self._disputes[index]
-        if benched := parties & self.members:
-            self.unsettled.discard(index)
-        else:
-            self.unsettled.add(index)
-        if len(benched) < 2:
-            for party in benched or parties:
-                self._settles[party] += weight
-
-
-class _Scales:
-    """Weighs benches: the mean gap among those who would lead, plus a price for those benched."""
-
-    def __init__(self, record: Record, committee: Committee, price: float) -> None:
-        self._price = price
-        self._committee = committee
-        self._savings: dict[_Bench, dict[int, float]] = {}  # the searches often cross paths
-        self.everyone = frozenset(committee.everyone)
-        # The likelier a party is to be at fault, the less of its stake counts toward the price.
-        self._priced_share = [stake / committee.total for stake in committee.stake]
-        for party, offences in count_offences(record).items():
-            self._priced_share[party] /= offences**2
-        for replica in record.missing & {dispute.failed_leader for dispute in record.disputes}:
-            self._priced_share[replica] = 0
-        self._gaps_of = [Gaps()] * committee.n
-        self._shared_gaps: list[dict[int, Gaps]] = [{} for _ in committee.everyone]
-        everyone = Gaps()
-        for (one, other), gaps in record.timings.items():
-            everyone = everyone.plus(gaps)
-            self._shared_gaps[one][other] = self._shared_gaps[other][one] = gaps
-            for replica in {one, other}:
-                self._gaps_of[replica] = self._gaps_of[replica].plus(gaps)
-        # Every pool is given n gaps of the usual length, so that a few lucky ones prove little.
-        # That length is today's pool's. The bench's old gaps could be made huge, to drown the rest.
-        live = (gaps for pair, gaps in record.timings.items() if record.bench.isdisjoint(pair))
-        usual = reduce(Gaps.plus, live, Gaps())
-        usual_us = usual.total_us // max(usual.weight, 1) + 1
-        prior = Gaps(_WHOLE * committee.n, _WHOLE * committee.n * usual_us)
-        self.empty_bench = self._weigh(frozenset(), 0, everyone.plus(prior))
-        self.today = self.bench_of(record.bench)
-
-    def bench_of(self, members: Iterable[int]) -> _Bench:
-        return reduce(self.with_one_more, members, self.empty_bench)
-
-    def that_fit(self, replicas: Iterable[int], bench: _Bench) -> list[int]:
-        """Those of `replicas` that are not on `bench`, and for which it has room."""
-        stake, spare = self._committee.stake, room(self._committee) - bench.stake
-        return [each for each in replicas if stake[each] <= spare and each not in bench.members]
-
-    def savings(self, bench: _Bench) -> dict[int, float]:
-        """Who could join `bench` and shorten its mean gap, and by how much for their stake."""
-        if bench not in self._savings:
-            savings, mean_us, stake = {}, bench.gaps.mean_us, self._committee.stake
-            for replica in self.that_fit(self._committee.everyone, bench):
-                weight, total_us = self._gaps_without(replica, bench)
-                if (saved_us := mean_us - total_us / weight) > 0:
-                    savings[replica] = saved_us / stake[replica]
-            self._savings[bench] = savings
-        return self._savings[bench]
-
-    def fill(self, bench: _Bench, replicas: Container[int]) -> _Bench:
-        """Add whoever saves most for its stake, again and again. Gives the cheapest on the way."""
-        cheapest = bench
-        while savings := {i: saved for i, saved in self.savings(bench).items() if i in replicas}:
-            bench = self.with_one_more(bench, max(savings, key=savings.__getitem__))
-            cheapest = min(cheapest, bench)
-        return cheapest
-
-    def with_one_more(self, bench: _Bench, replica: int) -> _Bench:
-        stake = bench.stake + self._committee.stake[replica]
-        gaps = Gaps(*self._gaps_without(replica, bench))
-        return self._weigh(bench.members | {replica}, stake, gaps)
-
-    def _gaps_without(self, replica: int, bench: _Bench) -> tuple[int, int]:
-        weight = bench.gaps.weight - self._gaps_of[replica].weight
-        total_us = bench.gaps.total_us - self._gaps_of[replica].total_us
-        shared = self._shared_gaps[replica]
-        for member in bench.members.intersection(shared):  # these gaps are gone already
-            weight, total_us = weight + shared[member].weight, total_us + shared[member].total_us
-        return weight, total_us
-
-    def _weigh(self, members: frozenset[int], stake: int, gaps: Gaps) -> _Bench:
-        share = math.fsum(map(self._priced_share.__getitem__, members))
-        cost = gaps.mean_us * (1 + self._price * math.sqrt(share))
-        return _Bench(cost, tuple(sorted(members)), members, stake, gaps)
-
-
-def _cheapest(benches: Iterable[_Bench], most: int) -> list[_Bench]:
-    return sorted(set(benches))[:most]
 
 
 def _seen_in(block: Link) -> set[int]:

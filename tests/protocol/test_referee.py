@@ -9,12 +9,12 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from replica.leaders import referee
+from replica.leaders import bench_search, referee
+from replica.leaders.bench_search import Gaps
 from replica.leaders.chain import GENESIS, Chain, Link
 from replica.leaders.folded_states import FoldedStates
 from replica.leaders.referee import (
     Dispute,
-    Gaps,
     Referee,
     choose_bench,
     draw,
@@ -187,7 +187,7 @@ class TestDisputes:
     @pytest.mark.parametrize("seed", range(2))
     def test_forkers_are_found_though_there_are_too_many_benches_to_weigh(self, seed, monkeypatch):
         """Each dispute has two honest parties, so the faulty are in no more than the rest."""
-        monkeypatch.setattr(referee, "SEARCH_EFFORT", 10 * 49**2)
+        monkeypatch.setattr(bench_search, "SEARCH_EFFORT", 10 * 49**2)
         play, faulty = Play((1,) * 49, seed, fork_depth=2), set(Random(seed).sample(range(49), 16))
         play.play(3)
         for round in range(4, 700):
@@ -198,7 +198,7 @@ class TestDisputes:
         assert play.record.bench == faulty
 
     def test_those_that_no_search_settled_wait_in_bounded_number(self, monkeypatch):
-        monkeypatch.setattr(referee, "SEARCH_EFFORT", 1)
+        monkeypatch.setattr(bench_search, "SEARCH_EFFORT", 1)
         play, random = Play(), Random(0)
         while play.round < 400:
             play.append(0, range(10), random.sample(range(10), 2), 0)
@@ -494,7 +494,7 @@ class TestSlowness:
         record = play.record._replace(timings=timings, disputes=disputes)
         for _ in range(3):
             record = choose_bench(record, play.head, committee)
-        scales = referee._Scales(record, committee, referee.PRICE)
+        scales = referee.scales_for(record, committee, referee.PRICE)
         assert scales.bench_of(record.bench).cost <= scales.bench_of(faulty).cost
 
     def test_huge_old_gaps_of_benched_victims_do_not_hide_small_delays(self):
