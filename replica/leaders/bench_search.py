@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from replica.wire.committee import Committee
 
-SEARCH_EFFORT = 2**20  # over n squared: how many benches are weighed at once
+SEARCH_EFFORT = 2**24  # over n cubed: how many benches are weighed at once
 SWAPS = 20  # times n: the steps of a second search, if the first could not weigh every bench
 MOST_SWAPS = 3000  # whatever n is, since votes wait for the search
 BEAM_EFFORT = 100  # over n: how many benches the search for speed follows up
@@ -174,7 +174,7 @@ def _meet(
     Gives the benches, cheapest first; which demands they meet; and whether all were weighed.
     """
     benches, met, is_exhaustive = [scales.empty_bench], [], True
-    most = max(SEARCH_EFFORT // scales.committee.n**2, 1)
+    most = max(SEARCH_EFFORT // scales.committee.n**3, 1)
     for demand in demands:
         grown: dict[frozenset[int], Bench] = {}
         for bench in benches:

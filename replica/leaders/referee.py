@@ -7,9 +7,10 @@ faulty replicas are always such a set, and any other set is soon contradicted.
 1. The leader is drawn by stake from the pool: the replicas that are not left out.
 2. The pool is always a quorum. So most of its stake is honest, whatever the evidence says.
 3. Skipped rounds open a dispute among those who could have caused the first of them.
-4. The bench holds a party to every dispute, except first offences and one bad spell that is over.
+4. The bench settles every dispute, except first offences and one bad spell that is over.
    Of such benches, Referee takes one that leaves a quick pool and benches little stake.
 5. A replica that has served its term is pardoned. Terms are in rounds, and grow for a repeat.
+   While the pool is slow, the timings of the bench wear off, since they may be misleading.
 6. The leader that seems to have failed is missing, and is left out, until it is seen again.
 7. A skipped round also raises an alert, in which replicas that do not sign lose their turns.
    To make room for that, only a large gain in speed then benches a replica.
@@ -28,18 +29,30 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from replica.leaders import reasons
-from replica.leaders.bench_search import ONE_GAP, Bench, Gaps, Pair, Scales, find_bench
+from replica.leaders.bench_search import (
+    ONE_GAP,
+    Bench,
+    Finding,
+    Gaps,
+    Pair,
+    Scales,
+    find_bench,
+    total,
+)
 from replica.leaders.chain import Chain, Link
 from replica.leaders.policy import Choice, Policy
 from replica.wire.committee import Committee
 
-TERMS = (80, 320, 1280)  # times n rounds. Each pardon moves a replica one up, as does a dispute.
+# Times n rounds. Each pardon moves a replica one up, as does a dispute. The longest must dwarf the
+# timeouts that attackers cost after a pardon, even where a round takes a thousandth of one.
+TERMS = (80, 320, 1280, 5120, 20480)
 ALERT = 20  # times n rounds, for which a dispute is also new
 REVIEW_EVERY = 2  # times n blocks
 KEPT_PERCENT = 80  # of the pool's timings at each review, so that they cover about 10n blocks
 PRICE = 0.2  # times the root of the share benched: a tenth must save 6% of a round, a third 10%
 ALERT_PRICE = 0.6  # 16% and 26%, since the room is then wanted for those who may be down
-LARGE_SAVING = 1 / 4  # of the time that a round takes now; for that, old disputes are set aside
+LARGE_SAVING = 1 / 4  # of the time that a round takes now; for that, Referee relents
+WEAR = 1 / 4  # of the time that the pool loses: what may be spent on trying the bench again
 MOST_UNSETTLED = 5  # times n: disputes that wait for a later search
 BLOCKS_TO_RANK_SILENCE = 4
 MOST_BLOCKS_AHEAD = 5  # of a replica's quota; with fewer, luck would often put the honest past it
@@ -52,7 +65,17 @@ class Dispute(NamedTuple):
     failed_leader: int
     parties: frozenset[int]
     leader_was_missing: bool  # already, and it has not been seen since
-    is_relapse: bool  # a party had another dispute, which had been set aside
+    relapses: int  # how many disputes led up to it, each set aside before the next
+    parent_author: int | None = None  # of the block before the skip
+
+    @property
+    def involved(self) -> frozenset[int]:
+        """The parties, and the parent's author, who can slow them by hiding its block."""
+        return self.parties if self.parent_author is None else self.parties | {self.parent_author}
+
+    def held_against(self, bench: frozenset[int]) -> frozenset[int]:
+        """The members of `bench` that settle it. The parent's author does only if no party does."""
+        return bench & self.parties or bench & self.involved
 
 
 class Standing(NamedTuple):
@@ -81,6 +104,7 @@ class Record(NamedTuple):
     reviewed_height: int  # of the block at which the bench was last chosen
     reviewed_round: int
     bench: frozenset[int]
+    unforgiving_bench: frozenset[int]  # the latest one chosen while no dispute was forgiven
     surplus: tuple[int, ...]  # how far each replica is ahead of its quota: blocks times the quorum
     basis: Basis
     previous_basis: Basis  # as it was one block earlier
@@ -100,7 +124,7 @@ class Referee(Policy):
             turn = reasons.fallback_turn(round, chain, rounds_in_a_turn(chain))
             return f"The latest commit that counts is of round {committed_round}. {turn}"
         out = set(range(chain.n)) - pool
-        parties = {party for dispute in record.disputes for party in dispute.parties}
+        parties = benched_for_disputes(record)
         benched, in_alert = record.bench - record.missing, out - record.bench - record.missing
         ahead = ahead_of_quota(record, chain.committee)
         return reasons.sentences(
@@ -170,6 +194,7 @@ class _Clerk:
             reviewed_height=1,  # genesis has no time, so timings begin after the first block
             reviewed_round=0,
             bench=frozenset(),
+            unforgiving_bench=frozenset(),
             surplus=(0,) * committee.n,
             basis=basis,
             previous_basis=basis,
@@ -184,7 +209,8 @@ class _Clerk:
         is_back = not benched_and_missing <= record.missing  # in a rolling restart, room is short
         is_due = block.height - record.reviewed_height >= REVIEW_EVERY * committee.n
         if is_due or is_back or block.skipped_leaders:
-            record = choose_bench(serve_terms(time_rounds(record, block), block), block, committee)
+            record = serve_terms(time_rounds(record, block), block)
+            record = choose_bench(wear_off(record, block, committee), block, committee)
             record = record._replace(reviewed_height=block.height, reviewed_round=block.round)
         if is_alert(record, block):
             record = count_toward_quota(record, block, committee)
@@ -230,19 +256,26 @@ def note_the_skip(record: Record, block: Link, parent: Link, chain: Chain) -> Re
     failed = second if len(block.skipped_leaders) > 1 else first
     # Rounds skipped before the parent may hide a certified block, which would elect other leaders.
     if not parent.skipped_leaders:
-        record = open_dispute(record, block.round - 1, failed, frozenset({first, second, *others}))
+        parties, author = {first, second, *others}, parent.author if parent.height else None
+        record = open_dispute(record, block.round - 1, failed, frozenset(parties), author)
     return record._replace(
         missing=record.missing | {failed}, alert_until_round=block.round + ALERT * chain.n
     )
 
 
-def open_dispute(record: Record, round: int, failed: int, parties: frozenset[int]) -> Record:
+def open_dispute(
+    record: Record,
+    round: int,
+    failed: int,
+    parties: frozenset[int],
+    parent_author: int | None = None,
+) -> Record:
     """Rules 3 and 4. It is a relapse if it shares a party with a dispute that is set aside."""
     old = (each for each in record.disputes if each.round + ALERT * len(record.standings) < round)
-    let_off = [each for each in old if record.bench.isdisjoint(each.parties)]
+    let_off = [each for each in old if not each.held_against(record.bench)]
     set_aside = set(let_off) - first_offences(record) - forgiven(record, round)
-    is_relapse = any(each.parties & parties for each in set_aside)
-    dispute = Dispute(round, failed, parties, failed in record.missing, is_relapse)
+    relapses = max((each.relapses + 1 for each in set_aside if each.parties & parties), default=0)
+    dispute = Dispute(round, failed, parties, failed in record.missing, relapses, parent_author)
     return record._replace(disputes=(dispute, *record.disputes))
 
 
@@ -279,6 +312,40 @@ def time_rounds(record: Record, block: Link) -> Record:
     return record._replace(timings={pair: gaps for pair, gaps in timings.items() if gaps.weight})
 
 
+def wear_off(record: Record, block: Link, committee: Committee) -> Record:
+    """Rule 5. Take a share of the time that the pool loses off the timings of the bench.
+
+    The benched make no new timings, so the framed could not otherwise clear themselves. And trying
+    real attackers again costs about as much time as had to wear off, so only that share is at risk.
+    The pool loses whatever it would save, beyond the price, if the bench had room for more.
+    """
+    if not record.bench:
+        return record
+    live = {pair: gaps for pair, gaps in record.timings.items() if record.bench.isdisjoint(pair)}
+    shares = [stake / committee.total for stake in committee.stake]
+    scales = Scales(live, frozenset(), PRICE, shares, committee)
+    quickest = scales.fill(scales.empty_bench, scales.everyone)
+    lost_us = (scales.empty_bench.cost - quickest.cost) * (block.height - record.reviewed_height)
+    if not (worn_us := int(WEAR * lost_us)):
+        return record
+    kept = {pair: gaps for pair, gaps in record.timings.items() if pair not in live}
+    shortened = shorten_gaps(kept, worn_us, int(quickest.gaps.mean_us))
+    return record._replace(timings=record.timings | shortened)
+
+
+def shorten_gaps(timings: dict[Pair, Gaps], by_us: int, shortest_us: int) -> dict[Pair, Gaps]:
+    """Rule 5. Take `by_us` in all off the gaps that are over `shortest_us`, the same off each.
+
+    So a victim's gaps beside the honest are soon short, however long those beside attackers are.
+    """
+    long = {pair: gaps for pair, gaps in timings.items() if gaps.mean_us > shortest_us}
+    each_us = by_us * ONE_GAP / max(total(long.values()).weight, 1)
+    return {
+        pair: Gaps(weight, max(total_us - int(each_us * weight), shortest_us * weight))
+        for pair, (weight, total_us) in long.items()
+    }
+
+
 def serve_terms(record: Record, block: Link) -> Record:
     """Rule 5. Pardon those who have served their term, and forget the evidence against them.
 
@@ -286,11 +353,12 @@ def serve_terms(record: Record, block: Link) -> Record:
     """
     standings, pardoned, n = list(record.standings), set[int](), len(record.standings)
     long_ago = block.round - TERMS[-1] * n
+    in_dispute = benched_for_disputes(record)
     for replica, (served, pardons, pardoned_in_round) in enumerate(record.standings):
         if replica in record.bench:
             served += block.round - record.reviewed_round
             standings[replica] = Standing(served, pardons, pardoned_in_round)
-            level = pardons + any(replica in dispute.parties for dispute in record.disputes)
+            level = pardons + (replica in in_dispute)
             if served >= TERMS[min(level, len(TERMS) - 1)] * n and replica not in record.missing:
                 standings[replica] = Standing(0, pardons + 1, block.round)
                 pardoned.add(replica)
@@ -316,8 +384,13 @@ def remembered_disputes(record: Record, pardoned: set[int], long_ago: int) -> It
             alike[dispute.parties] += 1
             if is_recent or alike[dispute.parties] <= 2:
                 yield dispute
-        elif is_recent and pardoned.isdisjoint(dispute.parties):
+        elif is_recent and pardoned.isdisjoint(dispute.held_against(record.bench)):
             yield dispute
+
+
+def benched_for_disputes(record: Record) -> set[int]:
+    """The members of the bench that settle a dispute."""
+    return {member for each in record.disputes for member in each.held_against(record.bench)}
 
 
 def count_offences(record: Record) -> dict[int, int]:
@@ -346,9 +419,7 @@ def forgiven(record: Record, round: int) -> set[Dispute]:
     rounds = [each.round for each in repeats]
     if not rounds or not max(rounds) - min(rounds) < spell < round - max(rounds):
         return set()
-    return {
-        each for each in repeats if not (each.is_relapse or each.failed_leader in record.missing)
-    }
+    return {each for each in repeats if not (each.relapses or each.failed_leader in record.missing)}
 
 
 def choose_bench(record: Record, block: Link, committee: Committee) -> Record:
@@ -363,37 +434,55 @@ def choose_bench(record: Record, block: Link, committee: Committee) -> Record:
     scales = scales_for(held, committee, ALERT_PRICE if is_alert(record, block) else PRICE)
     disputes = sorted(record.disputes, key=attrgetter("leader_was_missing", "round"), reverse=True)
     to_settle = [each for each in disputes if each not in excused]
-    bench, met, is_exhaustive = find_bench(
-        [each.parties for each in to_settle], scales, record.bench
-    )
+    bench, met, is_exhaustive = settle(to_settle, scales, record.unforgiving_bench)
     settled = list(compress(to_settle, met))
-    bench = relent(bench, settled, block, scales)
+    members = relent(bench, settled, block, scales).members
     kept = {*excused, *settled}
     if not is_exhaustive:
         # Some bench may settle the rest too, and with more disputes it is easier to find.
         kept.update(disputes[: MOST_UNSETTLED * committee.n])
-    return record._replace(disputes=tuple(filter(kept.__contains__, disputes)), bench=bench.members)
+    return record._replace(
+        disputes=tuple(each for each in disputes if each in kept),
+        bench=members,
+        unforgiving_bench=record.unforgiving_bench if let_off else members,
+    )
+
+
+def settle(disputes: list[Dispute], scales: Scales, hint: frozenset[int]) -> Finding:
+    """Rule 4. Bench a party to each dispute, or if no bench can, anyone involved in it.
+
+    With a tight timeout, a leader that hides its block can make the next ones fail. The parties are
+    then all honest, and attackers could do that without end.
+    """
+    found = find_bench([each.parties for each in disputes], scales, hint)
+    if all(found.met):
+        return found
+    wider = find_bench([each.involved for each in disputes], scales, hint)
+    return max(found, wider, key=attrgetter("met"))._replace(is_exhaustive=wider.is_exhaustive)
 
 
 def relent(bench: Bench, settled: list[Dispute], block: Link, scales: Scales) -> Bench:
-    """Rule 4. Set old disputes aside, if that gives a far quicker pool than `bench` does.
+    """Rule 4. Ask less of the bench, if that gives a far quicker pool than `bench` does.
 
-    They may be of honest restarts, and hold the room that a late attacker should have. A relapse is
-    never set aside, nor a repeated crash, or attackers and crashed replicas could be tried again
-    and again.
+    Disputes may be among the honest, and hold the room that a late attacker should have. So anyone
+    involved may settle one, and old ones are set aside. Each relapse doubles the wait for that, or
+    attackers could be tried again and again. A repeated crash is never set aside.
     """
-    new_since = block.round - ALERT * scales.committee.n
-    demands = [
-        each.parties
-        for each in settled
-        if each.round >= new_since or each.is_relapse or each.leader_was_missing
-    ]
-    if len(demands) == len(settled):
+
+    def saves_much(other: Bench) -> bool:
+        # Today's pool sets the scale, since forged times can shrink the gaps of any part of it.
+        return bench.gaps.mean_us - other.gaps.mean_us > LARGE_SAVING * scales.today.gaps.mean_us
+
+    if not settled or not saves_much(find_bench([], scales, frozenset()).bench):
         return bench
+    wait_rounds = ALERT * scales.committee.n
+    demands = [
+        each.involved
+        for each in settled
+        if each.leader_was_missing or block.round - each.round <= wait_rounds * 2**each.relapses
+    ]
     quicker, met, _ = find_bench(demands, scales, scales.today.members)
-    # Today's pool sets the scale, since forged times can shrink the gaps of any part of it.
-    saved_us = bench.gaps.mean_us - quicker.gaps.mean_us
-    return quicker if all(met) and saved_us > LARGE_SAVING * scales.today.gaps.mean_us else bench
+    return quicker if all(met) and saves_much(quicker) else bench
 
 
 def scales_for(record: Record, committee: Committee, price: float) -> Scales:

@@ -187,7 +187,7 @@ class TestDisputes:
     @pytest.mark.parametrize("seed", range(2))
     def test_forkers_are_found_though_there_are_too_many_benches_to_weigh(self, seed, monkeypatch):
         """Each dispute has two honest parties, so the faulty are in no more than the rest."""
-        monkeypatch.setattr(bench_search, "SEARCH_EFFORT", 10 * 49**2)
+        monkeypatch.setattr(bench_search, "SEARCH_EFFORT", 10 * 49**3)
         play, faulty = Play((1,) * 49, seed, fork_depth=2), set(Random(seed).sample(range(49), 16))
         play.play(3)
         for round in range(4, 700):
@@ -202,10 +202,10 @@ class TestDisputes:
         play, random = Play(), Random(0)
         while play.round < 400:
             play.append(0, range(10), random.sample(range(10), 2), 0)
-            play.append(0, range(10), (), 0)
+            play.append(random.randrange(10), range(10), (), 0)
             if play.round < 200:  # to wait is not to be set aside, which only old ones are
-                assert not play.record.disputes[0].is_relapse
-        assert not play.record.bench.isdisjoint(play.record.disputes[0].parties)
+                assert not play.record.disputes[0].relapses
+        assert play.record.disputes[0].held_against(play.record.bench)
         assert 50 <= len(play.record.disputes) < 90
 
     def test_a_first_offence_benches_nobody_and_a_second_benches_the_common_party(self):
@@ -228,7 +228,7 @@ class TestDisputes:
         play.skips = 0
         play.play(400, fails=lambda leader, after: leader in (2, 5, 8))
         assert play.record.bench == {2, 5, 8}
-        assert play.skips <= 10
+        assert play.skips <= 11
 
     def test_those_whom_one_outage_benched_soon_return(self):
         play, random = Play(), Random(0)
@@ -246,7 +246,56 @@ class TestDisputes:
         play.play(2000, **behaviour)
         assert play.record.bench == {2, 5, 8}
         assert len(play.record.disputes) == disputes + 1
-        assert not play.record.disputes[0].is_relapse
+        assert not play.record.disputes[0].relapses
+
+    def test_after_a_forgiveness_the_search_takes_up_the_bench_that_it_had_found(self, monkeypatch):
+        monkeypatch.setattr(bench_search, "SEARCH_EFFORT", 1)
+        play, faulty = Play((1,) * 19), set(range(1, 19, 3))
+
+        def drops(leader, after):
+            return after in faulty and leader not in faulty and not play.skipped
+
+        play.play(300, drops)
+        assert play.record.bench == faulty
+        play.play(420)
+        assert play.record.bench == set()
+        monkeypatch.setattr(bench_search, "MOST_SWAPS", 1)
+        play.skips = 0
+        play.play(200, drops)
+        assert (play.record.bench, play.skips) == (faulty, 1)
+
+    @settings(max_examples=25)
+    @given(st.sampled_from([4, 7, 10]), RANDOMS)
+    def test_nor_can_they_go_on_failing_the_rounds_after_their_own(self, n, random):
+        """With a tight timeout, they can do that by hiding their blocks."""
+        play = Play((1,) * n, seed=random.randrange(99))
+        faulty, f = some_faulty(play.committee, random), play.committee.f
+
+        def fails(leader, after):
+            return play.head.author in faulty and not (play.skipped or play.head.skipped_leaders)
+
+        play.play(100 * n, fails)
+        assert play.skips <= n + 1 + comb(f + 4, 4)
+
+    def test_the_parents_author_is_benched_only_if_the_parties_cannot_be(self):
+        play = Play((1,) * 4)
+        for parties in ([0, 1], [0, 1], [1, 2]):
+            play.append(3, range(4), (), 0)
+            play.append(2, range(4), parties, 0)
+            play.append(2, range(4), (), 0)
+        assert play.record.bench == {1}
+        play.append(3, range(4), (), 0)
+        play.append(2, range(4), [0, 2], 0)
+        assert play.record.bench == {3}
+        assert "3 is left out: it may have caused" in Referee().explain(play.round + 2, play.chain)
+
+    def test_on_a_fast_network_what_they_cost_after_each_pardon_dwindles(self):
+        """A round takes a five-hundredth of the timeout."""
+        play, behaviour = Play((1,) * 4), {"fails": lambda leader, after: 2 in (leader, after)}
+        play.play(30_000, **behaviour)
+        play.skips = 0
+        play.play(30_000, **behaviour)
+        assert 500 * play.skips < 30_000 / 10
 
     def test_a_dropped_block_does_not_make_an_old_restart_outrank_newer_disputes(self):
         play = Play((1,) * 4)
@@ -261,13 +310,13 @@ class TestDisputes:
     @settings(max_examples=40)
     @given(RANDOMS)
     @example(Random(12))  # the newest dispute has a benched party, and ends a first offence
-    def test_the_bench_always_holds_a_party_to_each_new_dispute_but_first_offences(self, random):
+    def test_the_bench_always_settles_each_new_dispute_but_first_offences(self, random):
         play = Play()
         for _ in range(40):
             skipped = random.choices(range(10), k=random.random() < 0.3)
             play.append(random.randrange(10), range(10), skipped, 0)
             record = play.record
-            let_off = {each for each in record.disputes if record.bench.isdisjoint(each.parties)}
+            let_off = {each for each in record.disputes if not each.held_against(record.bench)}
             assert let_off <= referee.first_offences(record)
 
     @pytest.mark.parametrize(
@@ -465,7 +514,7 @@ class TestSlowness:
     def test_nor_behind_one_that_relapses_have_put_on_the_bench(self, seed):
         """Benching the victim settles all four disputes, and leaves room for two attackers."""
         play, random, faulty = Play((25, 11, 10, 10, *[1] * 27)), Random(seed), range(4, 31)
-        disputes = [Dispute(1, 0, frozenset({0, i}), False, True) for i in random.sample(faulty, 4)]
+        disputes = [Dispute(1, 0, frozenset({0, i}), False, 1) for i in random.sample(faulty, 4)]
         for author in random.choices(range(31), play.committee.stake, k=600):
             pair = {play.head.author, author}
             if pair <= {0, 1, 2, 3}:
@@ -490,7 +539,7 @@ class TestSlowness:
             weight = 100 * committee.stake[pair[0]] * committee.stake[pair[1]]
             timings[pair] = Gaps(weight, weight * gap_us)
         parties = [{i, random.choice(everyone)} for i in random.choices(sorted(faulty), k=3)]
-        disputes = tuple(Dispute(1, min(each), frozenset(each), False, True) for each in parties)
+        disputes = tuple(Dispute(1, min(each), frozenset(each), False, 1) for each in parties)
         record = play.record._replace(timings=timings, disputes=disputes)
         for _ in range(3):
             record = choose_bench(record, play.head, committee)
@@ -530,14 +579,71 @@ class TestSlowness:
         play.play(300, **behaviour)
         assert play.record.bench == {3, 6, 9}
 
-    def test_attackers_that_relapse_are_not_let_off_again(self):
+    def test_nor_do_new_ones_that_an_attacker_opened_by_hiding_its_block(self):
+        play = Play((1,) * 4)
+        for _ in range(2):
+            for author, skipped in ((3, []), (2, [0, 1]), (2, [])):
+                play.append(author, range(4), skipped, 0)
+        assert play.record.bench in ({0}, {1})
+        play.play(40, late_s=lambda leader: 0.8 * (leader == 3))
+        assert play.record.bench == {3}
+
+    def test_attackers_that_relapse_are_let_off_ever_more_seldom(self, monkeypatch):
         """Benching three slow honest replicas in their place would be far quicker."""
-        play, behaviour = Play(), {"late_s": lambda leader: 0.5 * (leader < 3)}
-        play.play(1200, fails=lambda leader, _: leader in (3, 6, 9), **behaviour)
-        assert any(dispute.is_relapse for dispute in play.record.disputes)
-        skips = play.skips
-        play.play(600, fails=lambda leader, _: leader in (3, 6, 9), **behaviour)
-        assert play.skips == skips
+        monkeypatch.setattr(referee, "TERMS", (10**6,))
+        play, skips = Play(), []
+        for _ in range(8):
+            play.skips = 0
+            play.play(1000, lambda leader, _: leader in (3, 6, 9), lambda leader: leader < 3)
+            skips.append(play.skips)
+        assert sum(skips[4:]) < sum(skips[:4]) / 2
+
+    def test_honest_relapses_shield_late_attackers_only_about_as_long_as_they_went_on(self):
+        play, behaviour = Play(), {"late_s": lambda leader: 0.8 * (leader in (3, 6, 9))}
+        for _ in range(2):
+            play.play(300, **behaviour)
+            play.play(100, lambda leader, after: {leader, after} <= {0, 1, 2}, **behaviour)
+        assert any(dispute.relapses for dispute in play.record.disputes)
+        play.play(300, **behaviour)
+        assert play.record.bench != {3, 6, 9}
+        play.play(200, **behaviour)
+        assert play.record.bench == {3, 6, 9}
+
+    @pytest.mark.parametrize("seed", range(3))
+    def test_those_framed_while_all_rounds_were_slow_return_once_the_pool_is(
+        self, seed, monkeypatch
+    ):
+        monkeypatch.setattr(referee, "TERMS", (10**6,))
+        play, faulty, victims = Play(seed=seed), {3, 6, 9}, {0, 1, 2}
+
+        def framing(leader):
+            pair = {leader, play.head.author}
+            return 0.3 * bool(pair & faulty and pair & victims)
+
+        play.play(200, late_s=framing)
+        while play.record.bench != victims:
+            play.play(20, late_s=framing)
+        kept_s = (
+            sum(g.total_us for pair, g in play.record.timings.items() if victims & {*pair}) / 1e9
+        )
+        led = play.play(6000, late_s=lambda leader: 0.06 * (leader in faulty) - 0.09)
+        assert play.record.bench == faulty
+        assert 0.06 * sum(led[i] for i in faulty) < 4 * kept_s
+
+    @pytest.mark.parametrize("slow_s", [0, 0.02, 0.2])
+    def test_to_try_the_bench_again_costs_a_fraction_of_what_the_pool_loses(
+        self, slow_s, monkeypatch
+    ):
+        """Rounds take 10 ms. Three attackers fill the bench, and three honest replicas are slow."""
+        monkeypatch.setattr(referee, "TERMS", (10**6,))
+        play, faulty = Play(), (3, 6, 9)
+
+        def late_s(leader):
+            return 0.9 * (leader in faulty) + slow_s * (leader < 3) - 0.09
+
+        play.play(500, late_s=late_s)
+        led = play.play(5000, late_s=late_s)
+        assert 0.9 * sum(led[i] for i in faulty) <= slow_s * 5000 * 3 / 7 / 3
 
     def test_forged_times_do_not_set_true_disputes_aside(self):
         """Two attackers are benched. The third dates its blocks ahead after those of victims."""

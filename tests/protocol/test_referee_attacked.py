@@ -7,7 +7,7 @@ from helpers import simulate
 
 from replica.leaders import referee
 from replica.leaders.retired.referee_v1 import RefereeV1
-from testbed import Proposal, Strategy, Timeout, Vote
+from testbed import Certificate, Proposal, Strategy, Timeout, Vote
 
 LINKS = {"delay": "25ms", "rate": 20, "idle_wait": 0}
 # `testbed attack` found this against the first rule.
@@ -58,6 +58,40 @@ class SplitTheElection(Strategy):
         self.deliver(message, sender)
 
 
+class HideFromTheNextLeader(Strategy):
+    """Shows its allies' blocks, and its votes for them, to a bare quorum without the next leader.
+
+    It has no vote for the block that follows, which thus waits for two fetches in a row.
+    """
+
+    def outgoing(self, message, to):
+        block = message.block if isinstance(message, Proposal) else None
+        if isinstance(message, Vote):
+            block = self.block(message.digest)
+        if block and block.author in self.allies:
+            next_leader = self.leader(block.round + 1, block.certificate)
+            others = [i for i in self.honest if i != next_leader]
+            self.send(message, [*self.allies, *others][: self.committee.quorum])
+        elif not (isinstance(message, Certificate) or (block and self.follows_an_ally(block))):
+            self.send(message, to)
+
+    def follows_an_ally(self, block):
+        parent = self.block(block.certificate.digest)
+        return parent and parent.author in self.allies
+
+
+def test_with_a_tight_timeout_those_who_hide_their_blocks_are_benched_in_the_end():
+    byzantine = dict.fromkeys((3, 6, 9), HideFromTheNextLeader)
+    links = {"delay": "170ms", "votes": "all", "rate": 1, "idle_wait": 0}
+    run = simulate(policy="referee", byzantine=byzantine, duration=300, **links)
+    skipped = [row for row in run.rounds if row.outcome == "skipped"]
+    assert len(skipped) > 10
+    assert not {row.leader for row in skipped} & set(byzantine)
+    last = run.blocks[-200:]
+    assert last[-1].round - last[0].round == 199
+    assert not {block.author for block in last} & set(byzantine)
+
+
 @pytest.mark.parametrize(
     ("strategy", "protocol", "votes"),
     [
@@ -71,9 +105,9 @@ class SplitTheElection(Strategy):
 def test_every_dispute_has_a_faulty_party(strategy, protocol, votes, monkeypatch):
     opened, open_dispute = [], referee.open_dispute
 
-    def note_the_parties(record, round, failed, parties):
+    def note_the_parties(record, round, failed, parties, parent_author):
         opened.append(parties)
-        return open_dispute(record, round, failed, parties)
+        return open_dispute(record, round, failed, parties, parent_author)
 
     monkeypatch.setattr(referee, "open_dispute", note_the_parties)
     monkeypatch.setattr(referee, "choose_bench", lambda record, *_: record)  # so the attack goes on
