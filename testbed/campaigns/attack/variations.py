@@ -75,10 +75,12 @@ class Variations:
         stages = [Stage(self._n, moves) for moves in (*alone, *self._tactics)]
         aimed = [replace(stage, aim="idle") for stage in stages if stage.needs_victims]
         still_leading = max(self._n - self._attackers - self._spare, 1)
-        step = (Move("abstain", after="honest", under=still_leading + 1),)
+        abstain = Move("abstain", after="honest", under=still_leading + 1)
+        bait = Move("bait", before="honest", under=still_leading + 1)
         in_two_steps = [
             _tidied(Stage(3 * self._n, _joined(step, stage.moves), "idle"))
             for stage in aimed
+            for step in ((abstain,), (abstain, bait))
             if all(move.action != "abstain" for move in stage.moves)
         ]
         return [Plan((stage,)) for stage in (*stages, *aimed, *in_two_steps)]
