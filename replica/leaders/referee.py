@@ -349,7 +349,7 @@ def shorten_gaps(timings: dict[Pair, Gaps], by_us: int, shortest_us: int) -> dic
 def serve_terms(record: Record, block: Link) -> Record:
     """Rule 5. Pardon those who have served their term, and forget the evidence against them.
 
-    A replica that then stays off the bench for the longest term has its pardons forgotten too.
+    A replica that then spends the longest term off the bench has its pardons forgotten too.
     """
     standings, pardoned, n = list(record.standings), set[int](), len(record.standings)
     long_ago = block.round - TERMS[-1] * n
@@ -362,8 +362,8 @@ def serve_terms(record: Record, block: Link) -> Record:
             if served >= TERMS[min(level, len(TERMS) - 1)] * n and replica not in record.missing:
                 standings[replica] = Standing(0, pardons + 1, block.round)
                 pardoned.add(replica)
-        elif pardons and pardoned_in_round < long_ago:
-            standings[replica] = Standing(served)
+        elif pardons and pardoned_in_round + served < long_ago:
+            standings[replica] = Standing()
     return record._replace(
         standings=tuple(standings),
         timings={pair: gaps for pair, gaps in record.timings.items() if pardoned.isdisjoint(pair)},
@@ -375,22 +375,31 @@ def remembered_disputes(record: Record, pardoned: set[int], long_ago: int) -> It
     """Rules 5 and 6. Only the disputes of a missing leader outlast a pardon or the longest term.
 
     The fallback gives such a leader turns for ever, so its old disputes would pile up. Two with
-    the same parties are enough to show that it is no first offence.
+    the same parties and parent's author are enough to show that it is no first offence.
     """
-    alike = Counter[frozenset[int]]()
-    for dispute in record.disputes:
+    alike = Counter[tuple[frozenset[int], int | None]]()
+    for dispute, members in held_against_whom(record).items():
         is_recent = dispute.round >= long_ago
         if dispute.failed_leader in record.missing:
-            alike[dispute.parties] += 1
-            if is_recent or alike[dispute.parties] <= 2:
+            alike[dispute.parties, dispute.parent_author] += 1
+            if is_recent or alike[dispute.parties, dispute.parent_author] <= 2:
                 yield dispute
-        elif is_recent and pardoned.isdisjoint(dispute.held_against(record.bench)):
+        elif is_recent and pardoned.isdisjoint(members):
             yield dispute
+
+
+def held_against_whom(record: Record) -> dict[Dispute, frozenset[int]]:
+    """Rule 5. Who on the bench settles each dispute. If it needs no settling, only a party does."""
+    excused, bench = first_offences(record) | forgiven(record, record.reviewed_round), record.bench
+    return {
+        each: bench & each.parties if each in excused else each.held_against(bench)
+        for each in record.disputes
+    }
 
 
 def benched_for_disputes(record: Record) -> set[int]:
     """The members of the bench that settle a dispute."""
-    return {member for each in record.disputes for member in each.held_against(record.bench)}
+    return {member for members in held_against_whom(record).values() for member in members}
 
 
 def count_offences(record: Record) -> dict[int, int]:

@@ -289,6 +289,27 @@ class TestDisputes:
         assert play.record.bench == {3}
         assert "3 is left out: it may have caused" in Referee().explain(play.round + 2, play.chain)
 
+    def test_a_first_offence_is_not_held_against_a_parents_author_that_is_only_slow(self):
+        play = Play()
+        play.append(4, range(10), (), 0)
+        play.append(9, range(10), [1], 0)
+        play.play(400)
+        play.play(100, late_s=lambda leader: 5 * (leader == 4))
+        assert "4 is left out: it had slow rounds" in Referee().explain(play.round + 2, play.chain)
+        play.play(900, late_s=lambda leader: 5 * (leader == 4))
+        assert play.record.standings[4].pardons == 1
+        assert [each.parties for each in play.record.disputes] == [{1, 9}]
+
+    def test_time_on_the_bench_does_not_wipe_an_attackers_pardons(self, monkeypatch):
+        """Its disputes are forgotten just before the longest term ends, so it leaves the bench."""
+        monkeypatch.setattr(referee, "TERMS", (40, 160))
+        play, pardons = Play((1,) * 4), []
+        for _ in range(5000):
+            play.play(1, fails=lambda leader, _: leader == 2)
+            pardons.append(play.record.standings[2].pardons)
+        assert pardons == sorted(pardons)
+        assert pardons[-1] > 5
+
     def test_on_a_fast_network_what_they_cost_after_each_pardon_dwindles(self):
         """A round takes a five-hundredth of the timeout."""
         play, behaviour = Play((1,) * 4), {"fails": lambda leader, after: 2 in (leader, after)}
@@ -405,7 +426,17 @@ class TestCrashes:
             play.play(10 + stall % 4, fails=lambda *_: True)
         old = [each for each in play.record.disputes if each.round < play.round - 300]
         assert old
-        assert max(Counter(each.parties for each in old).values()) <= 2
+        assert max(Counter((each.parties, each.parent_author) for each in old).values()) <= 2
+
+    def test_old_disputes_after_different_authors_are_no_repeats(self):
+        """A bench that one of them rules out could otherwise return, and give it the lead again."""
+        play = Play((1,) * 7)
+        play.down = {6}
+        for author in (0, 0, 0, 1, 2):
+            play.append(author, range(6), (), 0)
+            play.append(4, range(6), [5, 6], 0)
+        play.play(400)
+        assert [each.parent_author for each in play.record.disputes] == [2, 1, 0, 0]
 
     def test_a_vote_from_before_a_long_skip_does_not_show_that_it_is_back(self):
         play = Play((1,) * 31)
