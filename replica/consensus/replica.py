@@ -120,7 +120,8 @@ class Replica(EventLoop):
     @property
     def awaits_batches(self) -> bool:
         """Whether a batch could have an effect at once. If not, the simulation may hold it back."""
-        return bool(self._proposer.parent_qc or self._voter.candidates or self.mempool.unfetched)
+        is_needed = self._proposer.parent_qc or self._voter.candidates or self.mempool.unfetched
+        return bool(is_needed) or self._sync.batches.is_timing_batches
 
     def _resume(self) -> None:
         self.ledger.reload()

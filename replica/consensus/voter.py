@@ -32,6 +32,7 @@ class Voter:
         self._mempool = mempool
         self._sync = sync
         self._recipients = recipients
+        self._last_proposal_at_s = context.now_s
         self.candidates: dict[int, Block] = {}
         """The current round's blocks that wait for a vote, by author."""
 
@@ -46,8 +47,10 @@ class Voter:
             self.note_held_up(block, "too_late")
             return
         self.candidates[block.author] = block
+        round_s = self._context.now_s - self._last_proposal_at_s
+        self._last_proposal_at_s = self._context.now_s
         if not self._mempool.held.issuperset(block.batches):
-            self._sync.batches.fetch_for_vote(block.batches, block.author)
+            self._sync.batches.fetch_for_vote(block.batches, block.author, round_s)
             self.note_held_up(block, "missing_batches")
 
     def vote_if_ready(self) -> None:

@@ -4,10 +4,12 @@ The tests named below are in tests/protocol.
 """
 
 from collections import defaultdict, deque
+from collections.abc import Iterable
 from itertools import count
 from typing import NamedTuple
 
 from replica.mempool.holding import MAX_REFS, Mempool
+from replica.mempool.lateness import Lateness
 from replica.mempool.receipts import Receipts
 from replica.step import Context
 from replica.sync.serving import REPLY_BYTES, in_lots
@@ -16,6 +18,7 @@ from replica.wire.messages import Batch, BatchOffer, BatchRef, BatchReply, Batch
 
 # The share of the timeout to wait before asking for a batch, which is usually still on its way.
 _GRACE = 0.1
+_HARMLESS_WAIT = 1 / 8  # of the round before: a vote may wait this long at no cost to the author
 _BLAMELESS_TIMEOUTS = 10  # for this long after a restart, a missing batch raises no suspicion
 
 
@@ -42,10 +45,15 @@ class BatchSync:
         self._mempool = mempool
         self._receipts = receipts
         self._blameless_until_s = 0.0
-        self._grace_s = _GRACE * context.config.timeout_s
+        config = context.config
+        self._grace_s = _GRACE * config.timeout_s
         # What each leader's latest block lists, so that no leader's block displaces another's.
         self._for_vote: dict[int, dict[BatchRef, None]] = {}
         self._ask_leader_at_s: dict[int, float] = {}
+        self._late_from_s: dict[int, float] = {}  # by leader
+        self._lateness = Lateness(config.committee, allowance_s=self._grace_s)
+        # On a narrow link, an honest batch reaches the last peer this long after the first.
+        self._sending_s = config.usual_batch_bytes * config.committee.n / config.uplink_bytes_per_s
         # By the peer to ask next. A replica that catches up may lack a great many, so only the
         # head of a queue is ever read (`test_catching_up_takes_work_in_proportion_to_the_chain`).
         self._committed: dict[int, deque[_Wanted]] = defaultdict(deque)
@@ -63,12 +71,22 @@ class BatchSync:
         self._blameless_until_s = now_s + min(now_s, timeout_s) * _BLAMELESS_TIMEOUTS
         self.fetch_committed()
 
+    @property
+    def is_timing_batches(self) -> bool:
+        """Whether it may matter just when a batch arrives."""
+        return bool(self._ask_leader_at_s)
+
     # Three reasons to want a batch
 
-    def fetch_for_vote(self, listed: tuple[BatchRef, ...], leader: int) -> None:
-        """Fetch what is missing of a proposal's batches. An honest leader holds them all."""
+    def fetch_for_vote(self, listed: tuple[BatchRef, ...], leader: int, round_s: float) -> None:
+        """Fetch what is missing of a proposal's batches. An honest leader holds them all.
+
+        `round_s` is the time since the proposal before.
+        """
         if leader != self._context.me:
             self._for_vote[leader] = dict.fromkeys(listed)
+            harmless_s = _HARMLESS_WAIT * round_s + self._sending_s
+            self._late_from_s[leader] = self._context.now_s + harmless_s
             self._ask_leader_at_s.setdefault(leader, self._context.now_s + self._grace_s)
             self.ask()
 
@@ -108,19 +126,37 @@ class BatchSync:
         """Take a batch that its author sends unasked."""
         if sender != batch.author:
             raise Refusal("replayed")
-        self._mempool.add(batch)
+        self._take(batch, wanted=False)
 
     def on_reply(self, reply: BatchReply, sender: int) -> None:
         """Take a reply's batches. An empty reply says that the sender lacks the rest."""
         for_vote = self._for_vote.get(sender, ())
         for batch in reply.batches:
-            self._mempool.add(batch, wanted=batch.ref in for_vote)
+            self._take(batch, wanted=batch.ref in for_vote)
         if request := self._requests.get(sender):
             if not reply.batches:
                 self._pass_over(sender)
             elif not any(self._is_missing(each.ref) for each in request.wanted):
                 del self._requests[sender]
             self.ask()
+
+    def _take(self, batch: Batch, *, wanted: bool) -> None:
+        """Store a batch, and count the time for which a proposal lacked it against its author.
+
+        That counts even if the round has ended, or the faulty could end it with their own votes.
+        """
+        now_s, ref, held = self._context.now_s, batch.ref, self._mempool.held
+        leaders = [i for i in self._ask_leader_at_s if ref in self._for_vote[i] and ref not in held]
+        self._mempool.add(batch, wanted=wanted)
+        for leader in leaders:
+            if ref in held and (late_s := now_s - self._late_from_s[leader]) > 0:
+                self._late_from_s[leader] = now_s
+                if self._lateness.add(batch.author, late_s):
+                    self._suspect([batch.author])
+
+    def _suspect(self, authors: Iterable[int]) -> None:
+        if self._context.now_s >= self._blameless_until_s:
+            self._receipts.suspicions.suspect(authors)
 
     def _is_missing(self, ref: BatchRef) -> bool:
         mempool = self._mempool
@@ -161,8 +197,7 @@ class BatchSync:
         missing = list(filter(self._is_missing, listed))
         if refs := self._receipts.to_fetch(missing, listed, leader):
             context.send(BatchRequest(refs), (leader,))
-            if context.now_s >= self._blameless_until_s:
-                self._receipts.suspicions.suspect(ref.author for ref in refs)
+            self._suspect(ref.author for ref in refs)
 
     def _firsts_of(self, peer: int) -> list[_Wanted]:
         """The first committed and the first offered batch that `peer` must still be asked for."""

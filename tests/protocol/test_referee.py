@@ -702,7 +702,7 @@ class TestSlowness:
                 play.play(1, late_s=lambda _: pace_s)
             terms.append(play.round - benched_in)
         assert terms == [100, 200, 400]
-        play.play(440)
+        play.play(500)  # the longest term, besides any more rounds on the bench
         assert play.record.standings[4].pardons == 0
 
 
