@@ -3,6 +3,7 @@
 from collections import Counter
 
 import pytest
+import written_attacks
 from helpers import simulate
 
 from replica.leaders import referee
@@ -130,6 +131,12 @@ def test_the_attack_that_took_every_block_now_takes_under_half():
 
     assert faulty_share(RefereeV1) > 0.9
     assert faulty_share("referee") < 0.5
+
+
+def test_the_worst_attack_known_leaves_it_over_two_fifths_of_the_oracles_blocks():
+    found = written_attacks.score("referee", written_attacks.Frame, "all", seeds=[1])
+    assert 0.4 < found.score < 0.6
+    assert found.honest_share > 0.5
 
 
 def test_of_replicas_that_are_far_apart_the_near_ones_lead_evenly():

@@ -1,0 +1,121 @@
+"""The worst attacks known on ten replicas. Run this file for their scores.
+
+They are for `wan`, with the replicas going round its regions in order. Both spare the oracle, under
+which no attacker leads: they behave until one of them has led.
+"""
+
+from replica.leaders import referee
+from replica.leaders.bench_search import total
+from testbed import Proposal, Scenario, Strategy, Vote
+from testbed.analysis.scores import Score
+from testbed.campaigns.measure import Length, for_scoring, measure, oracle_length
+from testbed.campaigns.oracle import oracle_for
+from transport.topology import wan
+
+ATTACKERS = (0, 1, 5)  # in the two regions of the US, so that the quickest quorums need them
+delay_s = wan().delay_s
+
+
+class Withhold(Strategy):
+    """Votes only for its allies, proposes `late` timeouts late, and hides its blocks."""
+
+    def __init__(self, late=0.6):
+        self.late, self.is_active = late, False
+
+    def told(self, note, ally):
+        self.is_active = True
+
+    def outgoing(self, message, to):
+        if isinstance(message, Proposal):
+            self.is_active = True
+            self.tell("we lead")
+            self.lead(message, to)
+        elif isinstance(message, Vote) and (node := self.replica.tree.nodes.get(message.digest)):
+            following = self.replica.election.choose(message.round + 1, node.link).leader
+            if node.link.author in self.allies:
+                # A certificate would tell those who lack the block to fetch it.
+                self.send(message, [i for i in to if i in (*self.allies, following)])
+            elif not (self.is_active and self.withholds_vote(node.link, following)):
+                self.send(message, to)
+        else:
+            self.send(message, to)
+
+    def withholds_vote(self, link, following):
+        return True
+
+    def lead(self, proposal, to):
+        self.later(self.late * self.timeout_s, self.propose, proposal, to)
+
+    def propose(self, proposal, to, hide=True, backdate=False):
+        """The block is hidden from the two whose fetches slow the next round most."""
+        certificate = proposal.block.certificate
+        parent_us = parent.proposed_at_us if (parent := self.block(certificate.digest)) else 0
+        at_us = parent_us if backdate else max(int(self.now_s * 1e6), parent_us)
+        first, second = (self.leader(proposal.round + i, certificate) for i in (1, 2))
+        others = [i for i in self.honest if i != first]
+        others.sort(key=lambda i: 3 * delay_s(first, i) + delay_s(i, second), reverse=True)
+        hidden = others[:2] if hide and first in self.honest else []
+        self.send(self.sign(proposal, proposed_at_us=at_us), [i for i in to if i not in hidden])
+
+
+class Frame(Withhold):
+    """Reads Referee's record. Gets `victims` benched, and is then as late as keeps them there."""
+
+    def __init__(self, victims="4 6 9"):
+        super().__init__()
+        self.victims = frozenset(map(int, str(victims).split()))
+
+    def record_after(self, link):
+        record = referee.record_for(link.round + 2, self.replica.election._chain(link, ()))
+        if len(record.bench) == len(self.victims) and record.bench.isdisjoint(self.allies):
+            self.victims = record.bench
+        return referee.time_rounds(record, link) if link.height else record
+
+    def withholds_vote(self, link, following):
+        are_framed = self.record_after(link).bench >= self.victims
+        is_by_a_victim = not self.victims.isdisjoint((link.author, following))
+        return following in self.honest and (are_framed or is_by_a_victim)
+
+    def lead(self, proposal, to):
+        certificate = proposal.block.certificate
+        parent = self.replica.tree.nodes[certificate.digest].link
+        record = self.record_after(parent)
+        if not (unframed := self.victims - record.bench):
+            self.later(self.affordable_s(record.timings), self.propose, proposal, to)
+            return
+        following = [self.leader(proposal.round + i, certificate) for i in (1, 2)]
+        late_s = self.late * self.timeout_s * bool(unframed & {parent.author, following[0]})
+        hide = not self.victims.isdisjoint(following)
+        self.later(late_s, self.propose, proposal, to, hide, following[0] in unframed)
+
+    def affordable_s(self, timings):
+        """The delay that would bring the pool's gaps up to nearly those between the honest."""
+
+        def gaps_without(*replicas):
+            return total(gaps for pair, gaps in timings.items() if set(pair).isdisjoint(replicas))
+
+        pool, honest = gaps_without(*self.victims), gaps_without(*self.allies)
+        honest_in_pool = gaps_without(*self.allies, *self.victims)
+        if not honest_in_pool.weight:
+            return 0
+        target_us = min(0.95 * honest.mean_us, 1.1 * honest_in_pool.mean_us)
+        return min(max((target_us * pool.weight - pool.total_us) / 1e9, 0), 0.4 * self.timeout_s)
+
+
+def score(policy, strategy, votes, seeds):
+    options = {"policy": policy, "votes": votes, "byzantine": dict.fromkeys(ATTACKERS, strategy)}
+    runs = [for_scoring(Scenario(n=10, network="wan", seed=seed, **options)) for seed in seeds]
+    oracles = [measure(oracle_for(run), oracle_length(run, Length())) for run in runs]
+    return Score.of([measure(run).measurement for run in runs], [o.measurement for o in oracles])
+
+
+if __name__ == "__main__":
+    for policy, strategy in (
+        ("referee", Frame),
+        ("referee", Withhold),
+        ("window:latency=true", Withhold),
+    ):
+        for votes in ("next-leader", "all"):
+            # These seeds played no part in writing the attacks.
+            found = score(policy, strategy, votes, seeds=range(21, 26))
+            print(f"{policy} {strategy.__name__} {votes}: {found}, {found.honest_share:.0%} honest")
