@@ -374,22 +374,23 @@ def serve_terms(record: Record, block: Link) -> Record:
 def remembered_disputes(record: Record, pardoned: set[int], long_ago: int) -> Iterator[Dispute]:
     """Rules 5 and 6. Only the disputes of a missing leader outlast a pardon or the longest term.
 
-    The fallback gives such a leader turns for ever, so its old disputes would pile up. Two with
-    the same parties and parent's author are enough to show that it is no first offence.
+    The fallback gives such a leader turns for ever, so its old disputes would pile up. Two of
+    each kind are enough to show that it is no first offence.
     """
-    alike = Counter[tuple[frozenset[int], int | None]]()
+    alike = Counter[object]()
     for dispute, members in held_against_whom(record).items():
         is_recent = dispute.round >= long_ago
         if dispute.failed_leader in record.missing:
-            alike[dispute.parties, dispute.parent_author] += 1
-            if is_recent or alike[dispute.parties, dispute.parent_author] <= 2:
+            kind = (dispute.failed_leader, dispute.parties, dispute.parent_author)
+            alike[kind] += 1
+            if is_recent or alike[kind] <= 2:
                 yield dispute
         elif is_recent and pardoned.isdisjoint(members):
             yield dispute
 
 
 def held_against_whom(record: Record) -> dict[Dispute, frozenset[int]]:
-    """Rule 5. Who on the bench settles each dispute. If it needs no settling, only a party does."""
+    """Rule 5. Who on the bench settles each dispute. For an excused one, only a party counts."""
     excused, bench = first_offences(record) | forgiven(record, record.reviewed_round), record.bench
     return {
         each: bench & each.parties if each in excused else each.held_against(bench)

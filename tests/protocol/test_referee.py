@@ -438,6 +438,17 @@ class TestCrashes:
         play.play(400)
         assert [each.parent_author for each in play.record.disputes] == [2, 1, 0, 0]
 
+    def test_nor_are_those_in_which_another_replica_failed(self):
+        play = Play((1,) * 7)
+        for skipped in ([5, 6], [5, 6], [6, 5], [6, 5]):
+            play.append(0, range(5), (), 0)
+            play.append(4, range(5), skipped, 0)
+        play.down = {5, 6}
+        play.play(400)
+        play.down = {6}
+        play.play(50)
+        assert [each.failed_leader for each in play.record.disputes] == [6, 6]
+
     def test_a_vote_from_before_a_long_skip_does_not_show_that_it_is_back(self):
         play = Play((1,) * 31)
         play.play(5)
