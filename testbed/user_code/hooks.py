@@ -18,7 +18,9 @@ def check_hook_names(kind: type, base: type) -> None:
     own_classes = [each for each in kind.__mro__ if each not in base.__mro__]
     own = {name: value for each in reversed(own_classes) for name, value in vars(each).items()}
     methods = {name: code for name, value in own.items() if (code := _code_of(value))}
-    used = {name for code in methods.values() for name in _names_in(code)}
+    # An overridden method counts too, since `super()` may reach it.
+    codes = (_code_of(value) for each in own_classes for value in vars(each).values())
+    used = {name for code in codes if code for name in _names_in(code)}
     missing = {
         name: _parameters(hook.__code__)
         for name, hook in inspect.getmembers(base, inspect.isfunction)

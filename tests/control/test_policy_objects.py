@@ -158,6 +158,21 @@ def test_a_helper_with_a_like_name_is_no_mistake():
     assert authors(simulate(n=4, duration="1s", policy=Mine)) == {3}
 
 
+def test_nor_is_one_that_only_an_overridden_method_calls():
+    class Base(Policy):
+        def leader(self, round, chain):
+            return self.checks(chain)
+
+        def checks(self, chain):
+            return 3
+
+    class Mine(Base):
+        def leader(self, round, chain):
+            return super().leader(round, chain)
+
+    assert authors(simulate(n=4, duration="1s", policy=Mine)) == {3}
+
+
 def test_a_policy_that_draws_from_random_is_named_even_among_faults():
     random = Random(0)
 
