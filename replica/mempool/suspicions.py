@@ -76,9 +76,10 @@ class Suspicions:
         now_s, last = self._context.clock_s, self._by_author.get(author, _Suspicion())
         if last.until_s > now_s:
             return last
-        if now_s >= last.until_s + _LONGEST * self._timeout_s:
-            return _Suspicion(now_s, now_s)  # the last one is forgiven
-        return _Suspicion(now_s, now_s, max(last.longest_before_s, last.until_s - last.since_s))
+        # The past only halves with each long pause. Forgiven whole, it would be worth pausing for.
+        pauses = (now_s - last.until_s) // (_LONGEST * self._timeout_s)
+        longest_s = max(last.longest_before_s, last.until_s - last.since_s)
+        return _Suspicion(now_s, now_s, longest_s * 0.5**pauses)
 
     def _extend(self, author: int, until_s: float) -> None:
         running = self._running_or_new(author)

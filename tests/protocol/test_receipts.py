@@ -53,6 +53,16 @@ def test_each_suspicion_lasts_twice_as_long_as_the_last():
     assert spells_s == [(2, 2), (2, 4), (2, 8)]
 
 
+@pytest.mark.parametrize(("pause_s", "next_s"), [(255, 32), (257, 16), (2000, 2)])
+def test_a_long_pause_only_halves_the_next_suspicion(pause_s, next_s):
+    rig = Rig()
+    rig.receive(BatchReceipt(((2, 16.0),), ()), 3)
+    rig.now_s = 16 + pause_s
+    miss_a_batch(rig, 2)
+    rig.fire("receipts")
+    assert rig.sent(BatchReceipt)[-1].doubts == ((2, pytest.approx(rig.now_s + next_s)),)
+
+
 def test_a_replica_that_was_just_down_blames_nobody():
     rig = Rig()
     rig.now_s = 30.0
