@@ -51,7 +51,8 @@ REVIEW_EVERY = 2  # times n blocks
 KEPT_PERCENT = 80  # of the pool's timings at each review, so that they cover about 10n blocks
 PRICE = 0.2  # times the root of the share benched: a tenth must save 6% of a round, a third 10%
 ALERT_PRICE = 0.6  # 16% and 26%, since the room is then wanted for those who may be down
-LARGE_SAVING = 1 / 4  # of the time that a round takes now; for that, Referee relents
+SAVING_TO_WIDEN = 1 / 20  # of the time that a round takes now. Attackers can cost this much more.
+SAVING_TO_SET_ASIDE = 1 / 4
 WEAR = 1 / 4  # of the time that the pool loses: what may be spent on trying the bench again
 MOST_UNSETTLED = 5  # times n: disputes that wait for a later search
 BLOCKS_TO_RANK_SILENCE = 4
@@ -472,27 +473,34 @@ def settle(disputes: list[Dispute], scales: Scales, hint: frozenset[int]) -> Fin
 
 
 def relent(bench: Bench, settled: list[Dispute], block: Link, scales: Scales) -> Bench:
-    """Rule 4. Ask less of the bench, if that gives a far quicker pool than `bench` does.
+    """Rule 4. Ask less of the bench, if that gives a quicker pool than `bench` does.
 
-    Disputes may be among the honest, and hold the room that a late attacker should have. So anyone
-    involved may settle one, and old ones are set aside. Each relapse doubles the wait for that, or
-    attackers could be tried again and again. A repeated crash is never set aside.
+    Disputes may be among the honest, and hold the room that a late attacker should have. So for a
+    small saving anyone involved may settle one, and for a large one the old are set aside. Each
+    relapse doubles the wait for that, or attackers could be tried again and again. A repeated crash
+    is never set aside.
     """
-
-    def saves_much(other: Bench) -> bool:
-        # Today's pool sets the scale, since forged times can shrink the gaps of any part of it.
-        return bench.gaps.mean_us - other.gaps.mean_us > LARGE_SAVING * scales.today.gaps.mean_us
-
-    if not settled or not saves_much(find_bench([], scales, frozenset()).bench):
+    if not settled:
         return bench
+
+    def saving(other: Bench) -> float:
+        # Today's pool sets the scale, since forged times can shrink the gaps of any part of it.
+        return (bench.gaps.mean_us - other.gaps.mean_us) / scales.today.gaps.mean_us
+
     wait_rounds = ALERT * scales.committee.n
-    demands = [
-        each.involved
+    recent = [
+        each
         for each in settled
         if each.leader_was_missing or block.round - each.round <= wait_rounds * 2**each.relapses
     ]
-    quicker, met, _ = find_bench(demands, scales, scales.today.members)
-    return quicker if all(met) and saves_much(quicker) else bench
+    most_saving = saving(find_bench([], scales, frozenset()).bench)
+    for disputes, least_saving in ((recent, SAVING_TO_SET_ASIDE), (settled, SAVING_TO_WIDEN)):
+        if most_saving > least_saving:
+            demands = [each.involved for each in disputes]
+            quicker, met, _ = find_bench(demands, scales, scales.today.members)
+            if all(met) and saving(quicker) > least_saving:
+                return quicker
+    return bench
 
 
 def scales_for(record: Record, committee: Committee, price: float) -> Scales:

@@ -630,6 +630,16 @@ class TestSlowness:
         play.play(40, late_s=lambda leader: 0.8 * (leader == 3))
         assert play.record.bench == {3}
 
+    def test_not_even_if_it_is_only_a_little_late(self):
+        play = Play((1,) * 4)
+        for _ in range(2):
+            for author, skipped in ((3, []), (2, [0, 1]), (2, [])):
+                play.append(author, range(4), skipped, play.now_s)
+            play.play(100)  # so that the two disputes are not of one spell
+        assert play.record.bench in ({0}, {1})
+        play.play(200, late_s=lambda leader: 0.05 * (leader == 3))
+        assert play.record.bench == {3}
+
     def test_attackers_that_relapse_are_let_off_ever_more_seldom(self, monkeypatch):
         """Benching three slow honest replicas in their place would be far quicker."""
         monkeypatch.setattr(referee, "TERMS", (10**6,))
@@ -699,7 +709,7 @@ class TestSlowness:
             play.now_s += 0.1
             ahead_s = leader == 8 and head.author in victims
             play.append(leader, range(10), (), max(play.now_s + ahead_s, head.proposed_at_s))
-            assert play.record.bench >= {2, 5}
+            assert all(each.held_against(play.record.bench) for each in play.record.disputes)
 
     @pytest.mark.usefixtures("short_terms")
     @pytest.mark.parametrize("pace_s", [-0.1, 0, 100])
