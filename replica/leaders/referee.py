@@ -480,12 +480,13 @@ def relent(bench: Bench, settled: list[Dispute], block: Link, scales: Scales) ->
     relapse doubles the wait for that, or attackers could be tried again and again. A repeated crash
     is never set aside.
     """
-    if not settled:
-        return bench
 
-    def saving(other: Bench) -> float:
+    def quicker_than(bench: Bench, disputes: list[Dispute], least_saving: float) -> Bench:
+        demands = [each.involved for each in disputes]
+        other, met, _ = find_bench(demands, scales, scales.today.members)
         # Today's pool sets the scale, since forged times can shrink the gaps of any part of it.
-        return (bench.gaps.mean_us - other.gaps.mean_us) / scales.today.gaps.mean_us
+        saving = (bench.gaps.mean_us - other.gaps.mean_us) / scales.today.gaps.mean_us
+        return other if all(met) and saving > least_saving else bench
 
     wait_rounds = ALERT * scales.committee.n
     recent = [
@@ -493,13 +494,10 @@ def relent(bench: Bench, settled: list[Dispute], block: Link, scales: Scales) ->
         for each in settled
         if each.leader_was_missing or block.round - each.round <= wait_rounds * 2**each.relapses
     ]
-    most_saving = saving(find_bench([], scales, frozenset()).bench)
-    for disputes, least_saving in ((recent, SAVING_TO_SET_ASIDE), (settled, SAVING_TO_WIDEN)):
-        if most_saving > least_saving:
-            demands = [each.involved for each in disputes]
-            quicker, met, _ = find_bench(demands, scales, scales.today.members)
-            if all(met) and saving(quicker) > least_saving:
-                return quicker
+    if settled:
+        bench = quicker_than(bench, settled, SAVING_TO_WIDEN)
+    if recent != settled:
+        bench = quicker_than(bench, recent, SAVING_TO_SET_ASIDE)
     return bench
 
 

@@ -637,8 +637,19 @@ class TestSlowness:
                 play.append(author, range(4), skipped, play.now_s)
             play.play(100)  # so that the two disputes are not of one spell
         assert play.record.bench in ({0}, {1})
-        play.play(200, late_s=lambda leader: 0.05 * (leader == 3))
+        play.play(300, late_s=lambda leader: 0.03 * (leader == 3))
         assert play.record.bench == {3}
+
+    def test_what_widening_saves_does_not_set_the_disputes_of_others_aside(self):
+        play = Play(seed=1)
+        for _ in range(2):
+            for parent_author, parties in ((4, [0, 2]), (3, [1, 2]), (0, [4, 5]), (8, [6, 7])):
+                for author, skipped in ((parent_author, []), (9, parties), (9, [])):
+                    play.append(author, range(10), skipped, play.now_s)
+            play.play(250)
+        play.play(300, late_s=lambda leader: 3 * (leader == 8))
+        assert 8 in play.record.bench
+        assert all(each.held_against(play.record.bench) for each in play.record.disputes)
 
     def test_attackers_that_relapse_are_let_off_ever_more_seldom(self, monkeypatch):
         """Benching three slow honest replicas in their place would be far quicker."""

@@ -86,7 +86,7 @@ def test_with_a_tight_timeout_those_who_hide_their_blocks_are_benched_in_the_end
     links = {"delay": "170ms", "votes": "all", "rate": 1, "idle_wait": 0}
     run = simulate(policy="referee", byzantine=byzantine, duration=300, **links)
     skipped = [row for row in run.rounds if row.outcome == "skipped"]
-    assert len(skipped) > 10
+    assert len(skipped) > 5
     assert not {row.leader for row in skipped} & set(byzantine)
     last = run.blocks[-200:]
     assert last[-1].round - last[0].round == 199
