@@ -46,12 +46,16 @@ class Suspicions:
         So a mishap costs little, and an attacker can force ever fewer fetches
         (`test_each_suspicion_lasts_twice_as_long_as_the_last`). A running suspicion is lengthened
         to that, since the author may have raised a short one itself
-        (`test_an_author_cannot_shorten_its_next_suspicion_by_raising_one_itself`).
+        (`test_an_author_cannot_shorten_its_next_suspicion_by_raising_one_itself`). It is also made
+        to last as long again as it has so far, since the author may have kept it going
+        (`test_nor_by_keeping_one_going`).
         """
+        now_s = self._context.clock_s
         shortest_s, longest_s = _SHORTEST * self._timeout_s, _LONGEST * self._timeout_s
         for author in sorted(set(authors)):
             since_s, _, before_s = self._running_or_new(author)
             self._extend(author, since_s + min(max(2 * before_s, shortest_s), longest_s))
+            self._extend(author, now_s + min(now_s - since_s, longest_s))
 
     def adopt(self, suspects: Suspects) -> None:
         """Take over a peer's suspicions.

@@ -106,6 +106,15 @@ def test_an_author_cannot_shorten_its_next_suspicion_by_raising_one_itself():
     assert rig.sent(BatchReceipt)[-1].doubts == ((2, 61.0),)
 
 
+def test_nor_by_keeping_one_going():
+    rig = Rig()
+    for rig.now_s in range(20):
+        rig.receive(BatchReceipt(((2, rig.now_s + 1.5),), ()), 2)
+    miss_a_batch(rig, 2)
+    rig.fire("receipts")
+    assert rig.sent(BatchReceipt)[-1].doubts == ((2, pytest.approx(2 * rig.now_s)),)
+
+
 class Whisper(Strategy):
     """Keeps all but one honest replica in doubts too short to be passed on."""
 
