@@ -1,8 +1,10 @@
 """The worst attacks known on ten replicas. Run this file for their scores.
 
-They are for `wan`, with the replicas going round its regions in order. Both spare the oracle, under
+They are for `wan`, with the replicas going round its regions in order. All spare the oracle, under
 which no attacker leads: they behave until one of them has led.
 """
+
+from itertools import product
 
 from replica.leaders import referee
 from replica.leaders.bench_search import total
@@ -13,6 +15,7 @@ from testbed.campaigns.oracle import oracle_for
 from transport.topology import wan
 
 ATTACKERS = (0, 1, 5)  # in the two regions of the US, so that the quickest quorums need them
+EQUAL, WHALE = (1,) * 10, (33, 33, 25, 25, 1, 33, 99, 25, 25, 1)
 delay_s = wan().delay_s
 
 
@@ -61,13 +64,12 @@ class Withhold(Strategy):
 class Frame(Withhold):
     """Reads Referee's record. Gets `victims` benched, and is then as late as keeps them there."""
 
-    def __init__(self, victims="4 6 9"):
-        super().__init__()
-        self.victims = frozenset(map(int, str(victims).split()))
+    victims, boldness = frozenset({4, 6, 9}), 1.0
 
     def record_after(self, link):
         record = referee.record_for(link.round + 2, self.replica.election._chain(link, ()))
-        if len(record.bench) == len(self.victims) and record.bench.isdisjoint(self.allies):
+        is_as_good = self.committee.stake_of(record.bench) >= self.committee.stake_of(self.victims)
+        if is_as_good and record.bench.isdisjoint(self.allies):
             self.victims = record.bench
         return referee.time_rounds(record, link) if link.height else record
 
@@ -98,24 +100,31 @@ class Frame(Withhold):
         honest_in_pool = gaps_without(*self.allies, *self.victims)
         if not honest_in_pool.weight:
             return 0
-        target_us = min(0.95 * honest.mean_us, 1.1 * honest_in_pool.mean_us)
+        target_us = self.boldness * min(0.95 * honest.mean_us, 1.1 * honest_in_pool.mean_us)
         return min(max((target_us * pool.weight - pool.total_us) / 1e9, 0), 0.4 * self.timeout_s)
 
 
-def score(policy, strategy, votes, seeds):
+class FrameTheWhale(Frame):
+    """For `WHALE`, where one well-placed victim fills the bench."""
+
+    victims, boldness = frozenset({6}), 0.97
+
+    def __init__(self):
+        super().__init__(late=0.35)
+
+
+def score(policy, strategy, votes, seeds, stake=EQUAL):
     options = {"policy": policy, "votes": votes, "byzantine": dict.fromkeys(ATTACKERS, strategy)}
-    runs = [for_scoring(Scenario(n=10, network="wan", seed=seed, **options)) for seed in seeds]
+    runs = [for_scoring(Scenario(stake=stake, network="wan", seed=i, **options)) for i in seeds]
     oracles = [measure(oracle_for(run), oracle_length(run, Length())) for run in runs]
     return Score.of([measure(run).measurement for run in runs], [o.measurement for o in oracles])
 
 
 if __name__ == "__main__":
-    for policy, strategy in (
-        ("referee", Frame),
-        ("referee", Withhold),
-        ("window:latency=true", Withhold),
-    ):
-        for votes in ("next-leader", "all"):
+    for stake, frame in ((EQUAL, Frame), (WHALE, FrameTheWhale)):
+        print("stakes", *stake)
+        rows = (("referee", Withhold), ("referee", frame), ("window:latency=true", Withhold))
+        for (policy, strategy), votes in product(rows, ("next-leader", "all")):
             # These seeds played no part in writing the attacks.
-            found = score(policy, strategy, votes, seeds=range(21, 26))
+            found = score(policy, strategy, votes, range(41, 46), stake)
             print(f"{policy} {strategy.__name__} {votes}: {found}, {found.honest_share:.0%} honest")
