@@ -62,17 +62,19 @@ class Suspicions:
 
         Their ends are rounded up. Otherwise a faulty peer could keep a leader in suspicions so
         short that nobody else hears of them, and the leader would wait for receipts for ever
-        (`test_suspicions_too_short_to_be_passed_on_starve_nobody`).
+        (`test_suspicions_too_short_to_be_passed_on_starve_nobody`). They are also cut to well
+        within the limit. Otherwise it could make this replica repeat an end that the others refuse,
+        along with all else that it says (`test_peers_accept_whatever_a_replica_passes_on`).
         """
         if suspects == self._last_heard:  # most peers say the same
             return
         n, step_s = self._context.config.committee.n, _SHORTEST * self._timeout_s
-        longest_s = _LONGEST * self._timeout_s + 2 * step_s
-        latest_s = self._context.clock_s + MAX_CLOCK_SKEW_S + longest_s
-        if any(author >= n or until_s > latest_s for author, until_s in suspects):
+        latest_s = self._context.clock_s + _LONGEST * self._timeout_s
+        limit_s = latest_s + 2 * step_s + MAX_CLOCK_SKEW_S
+        if any(author >= n or until_s > limit_s for author, until_s in suspects):
             raise Refusal("malformed")
         for author, until_s in suspects:
-            self._extend(author, math.ceil(round(until_s / step_s, 6)) * step_s)
+            self._extend(author, math.ceil(round(min(until_s, latest_s) / step_s, 6)) * step_s)
         self._last_heard = suspects
 
     def _running_or_new(self, author: int) -> _Suspicion:

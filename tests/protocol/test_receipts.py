@@ -4,6 +4,7 @@ import pytest
 from helpers import simulate
 from rig import LEADER, Rig
 
+from replica.config import MAX_CLOCK_SKEW_S
 from replica.mempool.receipts import name_of
 from testbed import BatchReceipt, BatchRef, BatchReply, BatchRequest, Proposal, Strategy, Vote
 
@@ -79,6 +80,19 @@ def test_a_receipt_is_bounded(doubts, refs, reason):
     rig = Rig()
     rig.receive(BatchReceipt(doubts, (rig.batch(2, 0).ref,) * refs), 3)
     assert rig.refused == [reason]
+
+
+@pytest.mark.parametrize("timeout_s", [0.05, 1, 5])
+@pytest.mark.parametrize("now_s", [2, 2.01, 3.7])
+def test_peers_accept_whatever_a_replica_passes_on(timeout_s, now_s):
+    rig, peer = Rig(timeout=timeout_s), Rig(me=2, timeout=timeout_s)
+    rig.now_s, peer.now_s = now_s, now_s - MAX_CLOCK_SKEW_S
+    for timeouts in range(250, 300):
+        rig.receive(BatchReceipt(((3, now_s + timeouts * timeout_s),), ()), 3)
+    assert rig.refused
+    rig.fire("receipts")
+    peer.receive(rig.sent(BatchReceipt)[-1], rig.me)
+    assert peer.refused == []
 
 
 def test_a_peer_cannot_take_back_a_receipt_that_a_voter_has_relied_on():
