@@ -51,7 +51,7 @@ REVIEW_EVERY = 2  # times n blocks
 KEPT_PERCENT = 80  # of the pool's timings at each review, so that they cover about 10n blocks
 PRICE = 0.2  # times the root of the share benched: a tenth must save 6% of a round, a third 10%
 ALERT_PRICE = 0.6  # 16% and 26%, since the room is then wanted for those who may be down
-SAVING_TO_WIDEN = 1 / 20  # of the time that a round takes now. Attackers can cost this much more.
+SAVING_TO_WIDEN = 1 / 20  # of the time that a round takes now; more would let attackers be later
 SAVING_TO_SET_ASIDE = 1 / 4
 WEAR = 1 / 4  # of the time that the pool loses: what may be spent on trying the bench again
 MOST_UNSETTLED = 5  # times n: disputes that wait for a later search
@@ -125,7 +125,8 @@ class Referee(Policy):
             turn = reasons.fallback_turn(round, chain, rounds_in_a_turn(chain))
             return f"The latest commit that counts is of round {committed_round}. {turn}"
         out = set(range(chain.n)) - pool
-        parties = benched_for_disputes(record)
+        to_settle = set(record.disputes) - excused_disputes(record)
+        parties = {member for each in to_settle for member in each.held_against(record.bench)}
         benched, in_alert = record.bench - record.missing, out - record.bench - record.missing
         ahead = ahead_of_quota(record, chain.committee)
         return reasons.sentences(
@@ -354,7 +355,7 @@ def serve_terms(record: Record, block: Link) -> Record:
     """
     standings, pardoned, n = list(record.standings), set[int](), len(record.standings)
     long_ago = block.round - TERMS[-1] * n
-    in_dispute = benched_for_disputes(record)
+    in_dispute = {member for members in held_against_whom(record).values() for member in members}
     for replica, (served, pardons, pardoned_in_round) in enumerate(record.standings):
         if replica in record.bench:
             served += block.round - record.reviewed_round
@@ -392,16 +393,16 @@ def remembered_disputes(record: Record, pardoned: set[int], long_ago: int) -> It
 
 def held_against_whom(record: Record) -> dict[Dispute, frozenset[int]]:
     """Rule 5. Who on the bench settles each dispute. For an excused one, only a party counts."""
-    excused, bench = first_offences(record) | forgiven(record, record.reviewed_round), record.bench
+    excused, bench = excused_disputes(record), record.bench
     return {
         each: bench & each.parties if each in excused else each.held_against(bench)
         for each in record.disputes
     }
 
 
-def benched_for_disputes(record: Record) -> set[int]:
-    """The members of the bench that settle a dispute."""
-    return {member for members in held_against_whom(record).values() for member in members}
+def excused_disputes(record: Record) -> set[Dispute]:
+    """Rule 4. The first offences, and those that were forgiven when the bench was last chosen."""
+    return first_offences(record) | forgiven(record, record.reviewed_round)
 
 
 def count_offences(record: Record) -> dict[int, int]:

@@ -813,6 +813,15 @@ def test_it_says_why_each_replica_is_left_out():
     assert "4 is left out: it had slow rounds next to its blocks." in reason
 
 
+def test_a_first_offence_is_not_given_as_the_reason():
+    play = Play()
+    play.append(4, range(10), [1], 0)
+    play.play(400)
+    play.play(100, late_s=lambda leader: 5 * (leader == 4))
+    assert [each.parties for each in play.record.disputes] == [{1, 4}]
+    assert "4 is left out: it had slow rounds" in Referee().explain(play.round + 2, play.chain)
+
+
 def test_it_says_who_is_left_out_in_an_alert():
     play = Play()
     play.append(9, range(10), [0], 0)
