@@ -120,9 +120,14 @@ class Receipts:
         flood out its own receipts once it is too late to fetch
         (`test_a_peer_cannot_take_back_a_receipt_that_a_voter_has_relied_on`).
         """
+        unvouched = self.unvouched(missing, listed)
+        self._relied_on[leader] = set(missing).difference(unvouched)
+        return unvouched
+
+    def unvouched(self, refs: list[BatchRef], listed: tuple[BatchRef, ...]) -> tuple[BatchRef, ...]:
+        """Those of `refs`, from a block that lists `listed`, that no honest replica need hold."""
         slots = _by_slot(listed)
-        relied_on = self._relied_on[leader] = {r for r in missing if self._is_vouched(r, slots)}
-        return tuple(ref for ref in missing if ref not in relied_on)
+        return tuple(ref for ref in refs if not self._is_vouched(ref, slots))
 
     def _is_vouched(self, ref: BatchRef, slots: _Slots) -> bool:
         """Whether more stake than can be faulty has sent a receipt for `ref`."""

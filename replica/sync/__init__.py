@@ -56,5 +56,5 @@ class Sync:
             BatchOffer: self.batches.on_offer,
             BatchRequest: self.server.on_batch_request,
             BatchReply: self.batches.on_reply,
-            BatchReceipt: self.receipts.on_receipt,
+            BatchReceipt: self.batches.on_receipt,
         }

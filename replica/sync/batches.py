@@ -14,7 +14,14 @@ from replica.mempool.receipts import Receipts
 from replica.step import Context
 from replica.sync.serving import REPLY_BYTES, in_lots
 from replica.wire.failures import Refusal
-from replica.wire.messages import Batch, BatchOffer, BatchRef, BatchReply, BatchRequest
+from replica.wire.messages import (
+    Batch,
+    BatchOffer,
+    BatchReceipt,
+    BatchRef,
+    BatchReply,
+    BatchRequest,
+)
 
 # The share of the timeout to wait before asking for a batch, which is usually still on its way.
 _GRACE = 0.1
@@ -37,6 +44,13 @@ class _Request(NamedTuple):
     deadline_s: float
 
 
+class _Wait(NamedTuple):
+    """A proposal's wait for the batches of some authors."""
+
+    from_s: float  # until when it is free, or has been counted
+    authors: set[int]
+
+
 class BatchSync:
     """Fetches the batches that a proposal lists, that were committed, or that an author offers."""
 
@@ -50,7 +64,7 @@ class BatchSync:
         # What each leader's latest block lists, so that no leader's block displaces another's.
         self._for_vote: dict[int, dict[BatchRef, None]] = {}
         self._ask_leader_at_s: dict[int, float] = {}
-        self._late_from_s: dict[int, float] = {}  # by leader
+        self._waits: dict[int, _Wait] = {}  # by leader, until it is asked
         self._lateness = Lateness(config.committee, allowance_s=self._grace_s)
         # On a narrow link, an honest batch reaches the last peer this long after the first.
         self._sending_s = config.usual_batch_bytes * config.committee.n / config.uplink_bytes_per_s
@@ -74,7 +88,7 @@ class BatchSync:
     @property
     def is_timing_batches(self) -> bool:
         """Whether it may matter just when a batch arrives."""
-        return bool(self._ask_leader_at_s)
+        return bool(self._waits)
 
     # Three reasons to want a batch
 
@@ -84,9 +98,10 @@ class BatchSync:
         `round_s` is the time since the proposal before.
         """
         if leader != self._context.me:
+            self._count_waits()
             self._for_vote[leader] = dict.fromkeys(listed)
             harmless_s = _HARMLESS_WAIT * round_s + self._sending_s
-            self._late_from_s[leader] = self._context.now_s + harmless_s
+            self._note_wait(leader, self._context.now_s + harmless_s)
             self._ask_leader_at_s.setdefault(leader, self._context.now_s + self._grace_s)
             self.ask()
 
@@ -126,13 +141,16 @@ class BatchSync:
         """Take a batch that its author sends unasked."""
         if sender != batch.author:
             raise Refusal("replayed")
-        self._take(batch, wanted=False)
+        self._mempool.add(batch)
+        self._count_waits()
 
     def on_reply(self, reply: BatchReply, sender: int) -> None:
         """Take a reply's batches. An empty reply says that the sender lacks the rest."""
         for_vote = self._for_vote.get(sender, ())
+        self._count_waits()  # first too, since a bad batch cuts the rest short
         for batch in reply.batches:
-            self._take(batch, wanted=batch.ref in for_vote)
+            self._mempool.add(batch, wanted=batch.ref in for_vote)
+        self._count_waits()
         if request := self._requests.get(sender):
             if not reply.batches:
                 self._pass_over(sender)
@@ -140,19 +158,28 @@ class BatchSync:
                 del self._requests[sender]
             self.ask()
 
-    def _take(self, batch: Batch, *, wanted: bool) -> None:
-        """Store a batch, and count the time for which a proposal lacked it against its author.
+    def on_receipt(self, receipt: BatchReceipt, sender: int) -> None:
+        """Take a receipt, which can end a vote's wait just as a batch can."""
+        self._receipts.on_receipt(receipt, sender)
+        self._count_waits()
+
+    def _count_waits(self) -> None:
+        """Count the time for which proposals have lacked batches against the batches' authors.
 
         That counts even if the round has ended, or the faulty could end it with their own votes.
         """
-        now_s, ref, held = self._context.now_s, batch.ref, self._mempool.held
-        leaders = [i for i in self._ask_leader_at_s if ref in self._for_vote[i] and ref not in held]
-        self._mempool.add(batch, wanted=wanted)
-        for leader in leaders:
-            if ref in held and (late_s := now_s - self._late_from_s[leader]) > 0:
-                self._late_from_s[leader] = now_s
-                if self._lateness.add(batch.author, late_s):
-                    self._suspect([batch.author])
+        now_s = self._context.now_s
+        for leader, (from_s, authors) in list(self._waits.items()):
+            if now_s > from_s:
+                self._suspect([i for i in sorted(authors) if self._lateness.add(i, now_s - from_s)])
+            self._note_wait(leader, max(from_s, now_s))
+
+    def _note_wait(self, leader: int, from_s: float) -> None:
+        listed = tuple(self._for_vote[leader])
+        if lacking := self._receipts.unvouched(list(filter(self._is_missing, listed)), listed):
+            self._waits[leader] = _Wait(from_s, {ref.author for ref in lacking})
+        else:
+            self._waits.pop(leader, None)
 
     def _suspect(self, authors: Iterable[int]) -> None:
         if self._context.now_s >= self._blameless_until_s:
@@ -170,6 +197,7 @@ class BatchSync:
         for leader, at_s in list(self._ask_leader_at_s.items()):
             if at_s <= context.now_s:
                 del self._ask_leader_at_s[leader]
+                self._waits.pop(leader, None)
                 self._ask_leader(leader)
         for peer, request in list(self._requests.items()):
             if request.deadline_s <= context.now_s:

@@ -4,13 +4,14 @@ from math import inf
 
 import pytest
 from helpers import simulate
+from msgspec.structs import replace
 from rig import LEADER, Rig
 
 from replica.mempool.lateness import Lateness
 from replica.mempool.suspicions import Suspicions
 from replica.wire.committee import Committee
 from replica.wire.messages import Span
-from testbed import Batch, BatchOffer, BatchReceipt, BatchReply, Proposal, Strategy, Vote
+from testbed import Batch, BatchOffer, BatchReceipt, BatchRef, BatchReply, Proposal, Strategy, Vote
 
 
 class Drip(Strategy):
@@ -81,6 +82,39 @@ def test_it_counts_though_the_round_has_ended_without_this_vote():
 
 def test_it_counts_though_an_ally_brings_the_batch():
     assert is_suspected_after([0.09], deliver=lambda rig, b: rig.receive(BatchReply((b,)), 3))
+
+
+def vouch(rig, batch, holders=(3, 4, 5)):
+    for holder in holders:
+        rig.receive(BatchReceipt((), (batch.ref,)), holder)
+
+
+def test_it_counts_though_receipts_end_it():
+    assert is_suspected_after([0.09], deliver=vouch)
+
+
+def test_it_counts_though_a_bad_batch_follows_in_the_same_reply():
+    def with_a_bad_one(rig, batch):
+        rig.receive(BatchReply((batch, replace(rig.batch(2, 1), sequence=2))), 3)
+        assert rig.refused
+
+    assert is_suspected_after([0.09], deliver=with_a_bad_one)
+
+
+def test_it_counts_though_the_batch_was_vouched_for_at_first():
+    """A faulty holder floods out its own receipt while the vote waits for another batch."""
+    rig = Rig(n=7, rate=0)
+    vouched, other = rig.batch(2, 0), rig.batch(3, 0)
+    vouch(rig, vouched)
+    rig.propose(rig.block(None, 1, batches=(vouched.ref, other.ref)))
+    for lot in range(3):
+        junk = tuple(BatchRef(2, 8192 * lot + i, 1, 1, bytes(32)) for i in range(8192))
+        rig.receive(BatchReceipt((), junk), 5)
+    rig.receive(other, 3)
+    assert not rig.sent(Vote)
+    rig.now_s += 0.09
+    vouch(rig, vouched, [5])
+    assert "receipts" in rig.timers
 
 
 def test_a_batch_that_was_in_time_does_not_take_the_blame_by_coming_again():
