@@ -5,39 +5,31 @@ that delivers within that wait could otherwise slow every honest round, and neve
 (`test_batches_that_come_just_before_the_fetch_slow_few_rounds`).
 """
 
-from collections.abc import Sequence
-
 from replica.wire.committee import Committee
 
-_USUAL_SPREAD = 1.5  # honest authors differ, since near authors' batches come sooner
-
-
-def most_for_the_honest(amounts: Sequence[float], committee: Committee) -> float:
-    """Given an amount for each author, one that is well past what some honest author must have."""
-    stake = 0
-    for author in sorted(committee.everyone, key=amounts.__getitem__, reverse=True):
-        stake += committee.stake[author]
-        if stake > committee.fault_budget:
-            break
-    return _USUAL_SPREAD * amounts[author]
+_EXCUSED_SHARE = 1 / 16  # of the time, over all voters and faulty authors
 
 
 class Lateness:
-    """How long each author has kept this replica's votes waiting.
+    """How long each author has lately kept this replica's votes waiting.
 
-    Authors are compared with each other, since on a busy or noisy network all are late at times.
-    The faulty share `allowance_s` on top of that.
+    The count drains slowly, since on a noisy network all are late at times. Authors are not
+    compared with each other, because a faulty leader can make any of them look late. The faulty
+    share `allowance_s`.
     """
 
     def __init__(self, committee: Committee, allowance_s: float) -> None:
-        self._committee = committee
-        self._allowance_s = allowance_s / max(committee.most_faulty, 1)
-        self._late_s = [0.0] * committee.n
+        most_faulty = max(committee.most_faulty, 1)
+        self._allowance_s = allowance_s / most_faulty
+        # To delay one voter can be enough to delay a round, so they can take the voters in turn.
+        self._drain_rate = _EXCUSED_SHARE / most_faulty / committee.n
+        self._counts: dict[int, tuple[float, float]] = {}  # by author: the count, and as of when
 
-    def add(self, author: int, late_s: float) -> bool:
-        """Count a wait, and say whether `author` now stands out. If so, it starts afresh."""
-        self._late_s[author] += late_s
-        usual_s = most_for_the_honest(self._late_s, self._committee)
-        if stands_out := self._late_s[author] > usual_s + self._allowance_s:
-            self._late_s[author] = usual_s
-        return stands_out
+    def add(self, author: int, late_s: float, now_s: float) -> bool:
+        """Count a wait, and say whether `author` is past its allowance. If so, it starts afresh."""
+        count_s, then_s = self._counts.pop(author, (0.0, now_s))
+        count_s = max(count_s - self._drain_rate * (now_s - then_s), 0) + late_s
+        if count_s > self._allowance_s:
+            return True
+        self._counts[author] = (count_s, now_s)
+        return False

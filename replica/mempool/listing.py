@@ -12,12 +12,12 @@ from heapq import heapify, heappop, heappush
 
 from replica.blocks.tree import BlockTree, Node
 from replica.mempool.holding import Mempool
-from replica.mempool.lateness import most_for_the_honest
 from replica.mempool.receipts import Range, Receipts
 from replica.step import Context
 from replica.wire.messages import MAX_BATCHES_IN_BLOCK, BatchRef
 
 _MOST_SPARE_BYTES = 1_500_000
+_USUAL_SPREAD = 1.5  # honest backlogs differ, since near authors' batches come sooner
 
 
 class Listing:
@@ -105,5 +105,10 @@ class Listing:
         allowed_bytes = self._spare_bytes + self._context.config.usual_batch_bytes
         if max(backlogs) <= allowed_bytes:
             return set()
-        allowed_bytes += most_for_the_honest(backlogs, committee)
+        stake = 0
+        for author in sorted(committee.everyone, key=backlogs.__getitem__, reverse=True):
+            stake += committee.stake[author]
+            if stake > committee.fault_budget:  # so an honest author has at least this backlog
+                allowed_bytes += _USUAL_SPREAD * backlogs[author]
+                break
         return {author for author in committee.everyone if backlogs[author] > allowed_bytes}

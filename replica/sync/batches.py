@@ -171,7 +171,8 @@ class BatchSync:
         now_s = self._context.now_s
         for leader, (from_s, authors) in list(self._waits.items()):
             if now_s > from_s:
-                self._suspect([i for i in sorted(authors) if self._lateness.add(i, now_s - from_s)])
+                late_s = now_s - from_s
+                self._suspect([i for i in sorted(authors) if self._lateness.add(i, late_s, now_s)])
             self._note_wait(leader, max(from_s, now_s))
 
     def _note_wait(self, leader: int, from_s: float) -> None:

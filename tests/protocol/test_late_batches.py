@@ -128,12 +128,17 @@ def test_a_batch_that_was_in_time_does_not_take_the_blame_by_coming_again():
     assert [author for author, _ in rig.sent(BatchReceipt)[-1].doubts] == [2]
 
 
-def test_where_all_are_late_only_one_that_is_far_later_stands_out():
+def test_rare_waits_drain_away_and_frequent_ones_do_not():
     lateness = Lateness(Committee(4, (1,) * 4), allowance_s=0.1)
-    assert not any(lateness.add(author, 0.05) for _ in range(20) for author in range(4))
-    assert not lateness.add(3, 0.5)
-    assert lateness.add(3, 0.2)
-    assert not lateness.add(3, 0.05)
+    assert not any(lateness.add(3, 0.06, now_s) for now_s in range(0, 400, 4))
+    assert [lateness.add(3, 0.06, now_s) for now_s in range(400, 404)] == [False, True] * 2
+
+
+def test_making_the_honest_look_late_buys_an_attacker_nothing():
+    lateness = Lateness(Committee(4, (1,) * 4), allowance_s=0.1)
+    for author in (0, 1, 2) * 50:
+        lateness.add(author, 0.09, 0)
+    assert [lateness.add(3, 0.09, 0) for _ in range(2)] == [False, True]
 
 
 @pytest.mark.parametrize(
