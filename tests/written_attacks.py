@@ -1,7 +1,6 @@
 """The worst attacks known on ten replicas. Run this file for their scores.
 
-They are for `wan`, with the replicas going round its regions in order. All spare the oracle, under
-which no attacker leads: they behave until one of them has led.
+All spare the oracle, under which no attacker leads: they behave until one of them has led.
 """
 
 from itertools import product
@@ -12,15 +11,15 @@ from testbed import Proposal, Scenario, Strategy, Vote
 from testbed.analysis.scores import Score
 from testbed.campaigns.measure import Length, for_scoring, measure, oracle_length
 from testbed.campaigns.oracle import oracle_for
-from transport.topology import wan
 
-ATTACKERS = (0, 1, 5)  # in the two regions of the US, so that the quickest quorums need them
-EQUAL, WHALE = (1,) * 10, (33, 33, 25, 25, 1, 33, 99, 25, 25, 1)
-delay_s = wan().delay_s
+WHALE = (33, 33, 25, 25, 1, 33, 99, 25, 25, 1)
+THREE_REGIONS = ("us-west-1", "us-east-1", "ap-southeast-2")  # the US is exactly a quorum
 
 
 class Withhold(Strategy):
     """Votes only for its allies, proposes `late` timeouts late, and hides its blocks."""
+
+    delay_s = None  # between two replicas; `score` fills it in
 
     def __init__(self, late=0.6):
         self.late, self.is_active = late, False
@@ -56,7 +55,7 @@ class Withhold(Strategy):
         at_us = parent_us if backdate else max(int(self.now_s * 1e6), parent_us)
         first, second = (self.leader(proposal.round + i, certificate) for i in (1, 2))
         others = [i for i in self.honest if i != first]
-        others.sort(key=lambda i: 3 * delay_s(first, i) + delay_s(i, second), reverse=True)
+        others.sort(key=lambda i: -3 * self.delay_s(first, i) - self.delay_s(i, second))
         hidden = others[:2] if hide and first in self.honest else []
         self.send(self.sign(proposal, proposed_at_us=at_us), [i for i in to if i not in hidden])
 
@@ -113,18 +112,30 @@ class FrameTheWhale(Frame):
         super().__init__(late=0.35)
 
 
-def score(policy, strategy, votes, seeds, stake=EQUAL):
-    options = {"policy": policy, "votes": votes, "byzantine": dict.fromkeys(ATTACKERS, strategy)}
-    runs = [for_scoring(Scenario(stake=stake, network="wan", seed=i, **options)) for i in seeds]
+class FrameTheWest(Frame):
+    """For `THREE_REGIONS`."""
+
+    victims = frozenset({3, 6, 9})
+
+
+def score(policy, strategy, votes, seeds, attackers=(0, 1, 5), **setting):
+    """The attackers sit in the two regions of the US, so that the quickest quorums need them."""
+    base = for_scoring(Scenario(n=10, network="wan", policy=policy, votes=votes, **setting))
+    informed = type(strategy.__name__, (strategy,), {"delay_s": base.links.one_way_s})
+    runs = [base.replace(seed=i, byzantine=dict.fromkeys(attackers, informed)) for i in seeds]
     oracles = [measure(oracle_for(run), oracle_length(run, Length())) for run in runs]
     return Score.of([measure(run).measurement for run in runs], [o.measurement for o in oracles])
 
 
 if __name__ == "__main__":
-    for stake, frame in ((EQUAL, Frame), (WHALE, FrameTheWhale)):
-        print("stakes", *stake)
+    for frame, setting in (
+        (Frame, {}),
+        (FrameTheWhale, {"stake": WHALE}),
+        (FrameTheWest, {"region": THREE_REGIONS, "attackers": (0, 1, 4)}),
+    ):
+        print(setting or "the defaults")
         rows = (("referee", Withhold), ("referee", frame), ("window:latency=true", Withhold))
         for (policy, strategy), votes in product(rows, ("next-leader", "all")):
             # These seeds played no part in writing the attacks.
-            found = score(policy, strategy, votes, range(41, 46), stake)
+            found = score(policy, strategy, votes, range(41, 46), **setting)
             print(f"{policy} {strategy.__name__} {votes}: {found}, {found.honest_share:.0%} honest")
