@@ -37,7 +37,12 @@ class Disruption:
 
 
 class Uplink:
-    """The links from one endpoint. They share its bandwidth, and each keeps its order."""
+    """The links from one endpoint. They share its bandwidth, and each keeps its order.
+
+    Messages leave one after another, except that *replies* to requests leave at half the bandwidth,
+    and later messages pass them on the other half. Connections share a real uplink packet by packet
+    too. Otherwise a peer could hold up a proposal by asking for something large just before it.
+    """
 
     def __init__(
         self, network: Network, source: int, n: int, bytes_per_s: float | None, seed: str
@@ -47,7 +52,8 @@ class Uplink:
         self.bytes_per_s = bytes_per_s
         """The bandwidth, or None if there is no limit."""
         self._random = Random(seed)
-        self._free_at_s = 0.0  # when all that has been sent so far will have left
+        # When the replies sent so far will have left, and when the other messages will.
+        self._replied_at_s = self._free_at_s = 0.0
         self._last_due_s = [0.0] * n  # by target; no later message may arrive before this
         self._was_slowed = False
         self.disrupt(Disruption())
@@ -79,7 +85,7 @@ class Uplink:
         return [(targets, now_s + delay_s) for delay_s, targets in self._by_delay.items()]
 
     def route(
-        self, targets: Sequence[int], size_bytes: int, now_s: float
+        self, targets: Sequence[int], size_bytes: int, now_s: float, *, is_reply: bool = False
     ) -> list[tuple[int, float]]:
         """Send a message, and give each target that it reaches with the time of its arrival."""
         delays_s = self._delays_s
@@ -95,7 +101,7 @@ class Uplink:
             if delay_s is None:
                 continue
             if bytes_per_s:
-                sent_s = self._free_at_s = max(now_s, self._free_at_s) + size_bytes / bytes_per_s
+                sent_s = self._queue(size_bytes / bytes_per_s, now_s, is_reply=is_reply)
             if loss and draw() < loss:
                 continue
             due_s = sent_s + delay_s + jitter_s * draw() if jitter_s else sent_s + delay_s
@@ -104,3 +110,13 @@ class Uplink:
             last_due_s[target] = due_s
             arrivals.append((target, due_s))
         return arrivals
+
+    def _queue(self, sending_s: float, now_s: float, *, is_reply: bool) -> float:
+        """Give the time when a message will have left. It takes `sending_s` at full bandwidth."""
+        start_s = max(now_s, self._free_at_s)
+        if is_reply:
+            self._replied_at_s = max(start_s, self._replied_at_s) + 2 * sending_s
+            return self._replied_at_s
+        beside_replies_s = min(max(self._replied_at_s - start_s, 0), 2 * sending_s)
+        self._free_at_s = start_s + sending_s + beside_replies_s / 2
+        return self._free_at_s

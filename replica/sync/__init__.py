@@ -47,9 +47,9 @@ class Sync:
             "batches": self.batches.ask,
             "offer": mempool.offer,
             "receipts": self.receipts.announce,
-            "serve_blocks": self.server.blocks.send_due,
-            "serve_batches": self.server.batches.send_due,
-            "serve_repairs": self.server.repairs.send_due,
+            "serve_blocks": self.server.outbox.send_due,
+            "serve_batches": self.server.outbox.send_due,
+            "serve_repairs": self.server.outbox.send_due,
         }
         self.handlers: dict[type, Callable[[Any, int], None]] = {
             Batch: self.batches.on_batch,

@@ -1,45 +1,68 @@
 """Paces replies, so that peers who ask without end cannot fill the uplink or starve each other."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 
 from replica.step import Context, Timer
 from replica.wire.codec import wire_bytes
 from replica.wire.messages import Message
 
+_MOST_QUEUED = 1 / 1024  # of the timeout: a reply is handed to the uplink this long before its turn
+
+
+@dataclass
+class Queue:
+    """Replies of one kind. They get `share` of the uplink, with a burst of one timeout's worth."""
+
+    timer: Timer
+    share: float
+    jobs: dict[int, Iterator[Message]] = field(default_factory=dict)  # by peer
+    # When what has been sent will be paid for: in all, and at the last reply to each peer.
+    paid_at_s: float = 0.0
+    turns_s: dict[int, float] = field(default_factory=dict)
+
 
 class Outbox:
-    """Sends replies at no more than `share` of the uplink, with a burst of one timeout's worth.
+    """Sends the replies of several queues, the first of which has priority.
 
-    Otherwise requests could delay the replica's own proposals and votes until rounds time out
-    (`test_faulty_peers_cannot_fill_a_narrow_uplink`).
+    Without the shares, requests could slow the replica's own messages until rounds time out
+    (`test_faulty_peers_cannot_fill_a_narrow_uplink`). Replies go to the uplink one at a time, since
+    an urgent one cannot overtake them there (`test_a_repair_waits_for_one_other_reply_at_most`).
     """
 
-    def __init__(self, context: Context, timer: Timer, share: float) -> None:
+    def __init__(self, context: Context, *queues: Queue) -> None:
         self._context = context
-        self._timer = timer
-        self._bytes_per_s = share * context.config.uplink_bytes_per_s
-        self._jobs: dict[int, Iterator[Message]] = {}
-        # When what has been sent will be paid for: in all, and at the last reply to each peer.
-        self._paid_at_s = 0.0
-        self._turns_s: dict[int, float] = {}
+        self._queues = queues
+        self._uplink_bytes_per_s = context.config.uplink_bytes_per_s
+        self._sent_at_s = 0.0  # when the uplink will have sent the replies that it was given
 
-    def add(self, to: int, replies: Iterable[Message]) -> None:
+    def add(self, queue: Queue, to: int, replies: Iterable[Message]) -> None:
         """Queue `replies` in place of those still queued for `to`. Each is made when it is sent."""
-        self._jobs[to] = iter(replies)
+        queue.jobs[to] = iter(replies)
+        self.send_due()
 
     def send_due(self) -> None:
-        """Send as many replies as the pace allows, and set the timer for the rest."""
-        context, jobs = self._context, self._jobs
-        credit_s = context.config.timeout_s
-        while jobs and self._paid_at_s - credit_s <= context.now_s:
-            to = min(jobs, key=lambda to: self._turns_s.get(to, 0.0))
-            if (reply := next(jobs[to], None)) is None:
-                del jobs[to]
-                continue
-            context.send(reply, (to,))
-            cost_s = wire_bytes(reply) / self._bytes_per_s
-            self._paid_at_s = max(self._paid_at_s, context.now_s) + cost_s
-            # Whoever has had least of late goes next.
-            self._turns_s[to] = max(self._turns_s.get(to, 0.0), context.now_s) + cost_s
-        if jobs:
-            context.set_timer(self._timer, self._paid_at_s - credit_s)
+        """Send as many replies as the pace allows, and set the timers for the rest."""
+        context = self._context
+        for queue in self._queues:
+            while queue.jobs and self._due_s(queue) <= context.now_s:
+                self._send_next(queue)
+        for queue in self._queues:
+            if queue.jobs:
+                context.set_timer(queue.timer, self._due_s(queue))
+
+    def _due_s(self, queue: Queue) -> float:
+        timeout_s = self._context.config.timeout_s
+        return max(queue.paid_at_s - timeout_s, self._sent_at_s - _MOST_QUEUED * timeout_s)
+
+    def _send_next(self, queue: Queue) -> None:
+        """Whoever has had least of late goes next."""
+        to = min(queue.jobs, key=lambda to: queue.turns_s.get(to, 0.0))
+        if (reply := next(queue.jobs[to], None)) is None:
+            del queue.jobs[to]
+            return
+        self._context.send(reply, (to,))
+        now_s, sending_s = self._context.now_s, wire_bytes(reply) / self._uplink_bytes_per_s
+        self._sent_at_s = max(self._sent_at_s, now_s) + 2 * sending_s  # replies get half the uplink
+        queue.paid_at_s = max(queue.paid_at_s, now_s) + sending_s / queue.share
+        queue.turns_s[to] = max(queue.turns_s.get(to, 0.0), now_s) + sending_s / queue.share

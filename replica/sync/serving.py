@@ -6,7 +6,7 @@ from itertools import chain, islice
 from replica.blocks.tree import BlockTree
 from replica.mempool.holding import MAX_REFS
 from replica.step import Context
-from replica.sync.outbox import Outbox
+from replica.sync.outbox import Outbox, Queue
 from replica.wire.messages import (
     BatchRef,
     BatchReply,
@@ -48,18 +48,19 @@ class Server:
     """Answers requests for blocks and for batches.
 
     A *repair* is a voter's first request for the parent or the batches of this replica's latest
-    proposal. The round waits for it, so repairs have an outbox that no other request can delay
+    proposal. The round waits for it, so repairs have a queue of their own, which goes first
     (`test_a_leader_serves_its_blocks_parent_ahead_of_other_requests`).
     """
 
     def __init__(self, context: Context, tree: BlockTree) -> None:
         self._context = context
         self._tree = tree
-        self.blocks = Outbox(context, "serve_blocks", 1 / 8)
-        self.batches = Outbox(context, "serve_batches", 1 / 8)
-        self.repairs = Outbox(context, "serve_repairs", 1 / 4)
-        # A reply holds up all that follows it on the uplink.
-        self._longest_bytes = context.config.uplink_bytes_per_s * context.config.timeout_s / 32
+        self._repairs = Queue("serve_repairs", 1 / 4)
+        self._blocks = Queue("serve_blocks", 1 / 8)
+        self._batches = Queue("serve_batches", 1 / 8)
+        self.outbox = Outbox(context, self._repairs, self._blocks, self._batches)
+        # A reply holds up those that follow it on the uplink.
+        self._longest_bytes = context.config.uplink_bytes_per_s * context.config.timeout_s / 64
         self._proposed: tuple[BatchRef, ...] = ()  # in this replica's latest block
         self._parent, self._parent_height = b"", 0
         self._repaired: set[int] = set()
@@ -76,11 +77,10 @@ class Server:
         refs = request.refs
         if refs and sender not in self._repaired and set(refs).issubset(self._proposed):
             self._repaired.add(sender)
-            outbox, refs = self.repairs, tuple(dict.fromkeys(refs))
+            queue, refs = self._repairs, tuple(dict.fromkeys(refs))
         else:
-            outbox, refs = self.batches, next(in_lots(refs, REPLY_BYTES), ())
-        outbox.add(sender, self._batch_replies(refs))
-        outbox.send_due()
+            queue, refs = self._batches, next(in_lots(refs, REPLY_BYTES), ())
+        self.outbox.add(queue, sender, self._batch_replies(refs))
 
     def _batch_replies(self, refs: Iterable[BatchRef]) -> Iterator[BatchReply]:
         """The replies that carry `refs`. An empty one at the end says that some are not here."""
@@ -95,12 +95,11 @@ class Server:
 
     def on_block_request(self, request: BlockRequest, sender: int, highest_qc: Certificate) -> None:
         """Send the next stretch of the chain above the height that the sender has."""
-        outbox, is_near = self.blocks, request.above_height + _NEAR >= self._parent_height
+        queue, is_near = self._blocks, request.above_height + _NEAR >= self._parent_height
         if request.target.digest == self._parent and is_near and sender not in self._shown_parent:
             self._shown_parent.add(sender)
-            outbox = self.repairs
-        outbox.add(sender, self._block_reply(request, highest_qc))
-        outbox.send_due()
+            queue = self._repairs
+        self.outbox.add(queue, sender, self._block_reply(request, highest_qc))
 
     def _block_reply(self, request: BlockRequest, highest_qc: Certificate) -> Iterator[BlockReply]:
         """One reply with blocks on the way to the target or, if that is unknown, to the highest."""

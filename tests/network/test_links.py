@@ -1,3 +1,5 @@
+from random import Random
+
 import pytest
 
 from transport.links import Disruption, Network, Uplink
@@ -59,6 +61,29 @@ def test_the_copies_of_a_broadcast_share_the_uplink():
     link = uplink(bytes_per_s=1000, delay_s=0.25)
     assert [due_s for _, due_s in link.route([1, 2, 3], 500, 0.0)] == [0.75, 1.25, 1.75]
     assert link.route([1], 500, 1.0) == [(1, 2.25)]
+
+
+def test_other_messages_pass_a_reply_on_half_of_the_uplink():
+    link = uplink(bytes_per_s=1000)
+    assert link.route([1], 1000, 0.0, is_reply=True) == [(1, 2.0)]
+    assert link.route([2], 250, 0.0) == [(2, 0.5)]
+    assert link.route([1], 250, 0.0) == [(1, 2.0)]  # each link keeps its order
+    assert link.route([3], 1000, 0.0) == [(3, 2.5)]  # half of it leaves after the reply
+    assert link.route([2], 250, 0.0, is_reply=True) == [(2, 3.0)]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_replies_and_other_messages_together_never_exceed_the_bandwidth(seed):
+    random, link, now_s, sent = Random(seed), uplink(bytes_per_s=1000), 0.0, []
+    for _ in range(40):
+        now_s += random.expovariate(2)
+        size_bytes, is_reply = random.randint(1, 800), random.random() < 0.5
+        [(_, due_s)] = link.route([1 + is_reply], size_bytes, now_s, is_reply=is_reply)
+        sent.append((now_s, due_s, size_bytes))
+    for from_s, _, _ in sent:
+        for _, to_s, _ in sent:
+            within = sum(size for at_s, due_s, size in sent if from_s <= at_s and due_s <= to_s)
+            assert within <= 1000 * max(to_s - from_s, 0) + 1e-6
 
 
 def test_no_target_is_favoured_on_a_limited_uplink():

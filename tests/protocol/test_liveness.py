@@ -77,6 +77,21 @@ class AskWithoutEnd(Strategy):
             self.send(BlockRequest(message.block.certificate, 0), self.honest)
 
 
+class AskJustBefore(Strategy):
+    """Makes one large batch, and asks the leader for it again and again, ahead of each vote."""
+
+    large = None
+
+    def outgoing(self, message, to):
+        if isinstance(message, Vote):
+            if not self.large:
+                spans = (Span(800, 500, self.now_s, 0.0),)
+                self.large = self.sign(Batch(self.me, 0, (), memoryview(b"")), spans=spans)
+                self.send(self.large, self.honest)
+            self.send(BatchRequest((self.large.ref,) * 2), to)
+        self.send(message, to)
+
+
 def attack(strategy, n, faulty, **options):
     return simulate(n=n, byzantine=[(i, strategy) for i in faulty], **STABLE | options)
 
@@ -109,6 +124,12 @@ def test_faulty_peers_cannot_fill_a_narrow_uplink(strategy):
     run = attack(strategy, 7, [3, 6], **options)
     assert run.summary.rounds.timeouts == 0
     assert run.summary.latency_ms.p99 < 2000
+
+
+def test_requests_just_before_a_proposal_do_not_hold_it_up():
+    options = {"bandwidth": "100Mbit", "rate": 0, "idle_wait": 0, "timeout": "1s", "duration": 5}
+    run = attack(AskJustBefore, 7, [3, 6], policy="rr", **options)
+    assert run.summary.blocks > 0.9 * simulate(n=7, policy="rr", **STABLE | options).summary.blocks
 
 
 @pytest.mark.parametrize("strategy", [HideBlocks, SplitBatches, AskWithoutEnd])
@@ -160,8 +181,21 @@ def test_a_leader_serves_its_blocks_parent_ahead_of_other_requests():
     for _ in range(20):
         rig.receive(BlockRequest(rig.certificate(first), 0), 2)
     rig.receive(BlockRequest(rig.certificate(first), 0), 3)
-    assert "serve_blocks" in rig.timers
-    assert rig.recipients(BlockReply)[-1] == (3,)
+    rig.fire("serve_blocks")
+    assert rig.recipients(BlockReply) == [(2,), (3,)]
+
+
+def test_a_repair_waits_for_one_other_reply_at_most():
+    rig = Rig(me=1, bandwidth="100Mbit")
+    rig.receive(small := rig.batch(0, 0), 0)
+    rig.receive(large := rig.batch(2, 0, bytes(300_000)), 2)
+    assert rig.sent(Proposal)[0].block.batches == (small.ref,)
+    rig.receive(BatchRequest((large.ref,)), 2)
+    rig.receive(BatchRequest((large.ref,) * 3), 2)
+    rig.receive(BatchRequest((small.ref,)), 3)
+    assert rig.recipients(BatchReply) == [(2,)]
+    rig.fire("serve_batches")
+    assert rig.recipients(BatchReply)[:2] == [(2,), (3,)]
 
 
 class TestASecondLeader:

@@ -25,6 +25,7 @@ from replica.store.disk import DiskStore
 from replica.wire import codec
 from replica.wire.failures import PluginError, StoreError
 from replica.wire.keys import Ed25519, SharedChecks
+from replica.wire.messages import REPLIES
 from replica.wire.signing import Verifier
 from testbed.engines import assembly, frames
 from testbed.engines.client import Client
@@ -242,7 +243,7 @@ class Worker:
             else:
                 frame = codec.encode(message)
             sent_s = self._now_s()
-            arrivals = self._uplink.route(to, len(frame), sent_s)
+            arrivals = self._uplink.route(to, len(frame), sent_s, is_reply=type(message) in REPLIES)
             self._shuffle(arrivals)  # whoever is woken first gets a core first
             self._endpoint.send(frame, arrivals)
             if self._traced:

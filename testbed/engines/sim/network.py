@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from heapq import heappush
 
 from replica.wire.codec import wire_bytes
-from replica.wire.messages import Batch, Message, round_of
+from replica.wire.messages import REPLIES, Batch, Message, round_of
 from testbed.engines import assembly
 from testbed.engines.engine import Envelope
 from testbed.engines.sim.node import Event, Node
@@ -78,7 +78,7 @@ class SimNetwork:
             self._spread_batch(node, batch, node.uplink.broadcast(now_s), soonest_s)
             return
         size_bytes = wire_bytes(message, self._batch_bytes) if node.uplink.bytes_per_s else 0
-        arrivals = node.uplink.route(to, size_bytes, now_s)
+        arrivals = node.uplink.route(to, size_bytes, now_s, is_reply=type(message) in REPLIES)
         if self._rules:
             arrivals = self._apply_rules(node.id, message, arrivals)
         if self._trace:
