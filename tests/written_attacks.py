@@ -6,7 +6,7 @@ All spare the oracle, under which no attacker leads: they behave until one of th
 from itertools import product
 
 from replica.leaders import referee
-from replica.leaders.bench_search import total
+from replica.leaders.bench_search import total, without
 from testbed import Proposal, Scenario, Strategy, Vote
 from testbed.analysis.scores import Score
 from testbed.campaigns.measure import Length, for_scoring, measure, oracle_length
@@ -82,31 +82,39 @@ class Frame(Withhold):
         parent = self.replica.tree.nodes[certificate.digest].link
         record = self.record_after(parent)
         if not (unframed := self.victims - record.bench):
-            self.later(self.affordable_s(record.timings), self.propose, proposal, to)
+            self.later(self.affordable_s(record.timings), self.propose, proposal, to, False)
             return
+
+        def worth(*authors):
+            """Of a long gap that counts against these."""
+            return len(unframed & {*authors}) - 0.6 * len(
+                {*authors} - {*self.allies, *self.victims}
+            )
+
         following = [self.leader(proposal.round + i, certificate) for i in (1, 2)]
-        late_s = self.late * self.timeout_s * bool(unframed & {parent.author, following[0]})
-        hide = not self.victims.isdisjoint(following)
-        self.later(late_s, self.propose, proposal, to, hide, following[0] in unframed)
+        before = worth(parent.author, (parent.parent or parent).author)
+        after = worth(parent.author, following[0])
+        late_s = self.late * self.timeout_s * (max(before, after) > 0)
+        self.later(late_s, self.propose, proposal, to, worth(*following) > 0, after > before)
 
     def affordable_s(self, timings):
         """The delay that would bring the pool's gaps up to nearly those between the honest."""
 
         def gaps_without(*replicas):
-            return total(gaps for pair, gaps in timings.items() if set(pair).isdisjoint(replicas))
+            return total(without(timings, frozenset(replicas)).values())
 
         pool, honest = gaps_without(*self.victims), gaps_without(*self.allies)
         honest_in_pool = gaps_without(*self.allies, *self.victims)
         if not honest_in_pool.weight:
             return 0
-        target_us = self.boldness * min(0.95 * honest.mean_us, 1.1 * honest_in_pool.mean_us)
+        target_us = self.boldness * min(honest.mean_us, 1.2 * honest_in_pool.mean_us)
         return min(max((target_us * pool.weight - pool.total_us) / 1e9, 0), 0.4 * self.timeout_s)
 
 
 class FrameTheWhale(Frame):
     """For `WHALE`, where one well-placed victim fills the bench."""
 
-    victims, boldness = frozenset({6}), 0.97
+    victims, boldness = frozenset({6}), 0.98
 
     def __init__(self):
         super().__init__(late=0.35)
@@ -115,7 +123,7 @@ class FrameTheWhale(Frame):
 class FrameTheWest(Frame):
     """For `THREE_REGIONS`."""
 
-    victims = frozenset({3, 6, 9})
+    victims, boldness = frozenset({3, 6, 9}), 0.98
 
 
 def score(policy, strategy, votes, seeds, attackers=(0, 1, 5), **setting):

@@ -20,8 +20,8 @@ BEAM_EFFORT = 100  # over n: how many benches the search for speed follows up
 SETS_OF_SUSPECTS = 3  # each may hold a third of the stake, so together they can reach all of it
 ONE_GAP = 1000  # its weight. Gaps are counted in thousandths, so that they fade in whole numbers.
 
-Pair = tuple[int, int]
-"""The authors of two blocks in a row, the lower id first."""
+Authors = frozenset[int]
+"""The replicas against which a gap counts."""
 
 
 class Gaps(NamedTuple):
@@ -38,6 +38,13 @@ class Gaps(NamedTuple):
         return Gaps(self.weight + other.weight, self.total_us + other.total_us)
 
 
+class _Charges(NamedTuple):
+    """By replica, the gaps that count against it. The searches spend their time on these lists."""
+
+    weights: list[int]
+    totals_us: list[int]
+
+
 class Bench(NamedTuple):
     """A bench that might be chosen. Benches sort by cost, and then by their members' ids."""
 
@@ -45,7 +52,7 @@ class Bench(NamedTuple):
     ids: tuple[int, ...]  # in rising order
     members: frozenset[int]
     stake: int
-    gaps: Gaps  # between the replicas that it leaves to lead
+    gaps: Gaps  # those that count against no member
 
 
 class Finding(NamedTuple):
@@ -64,7 +71,7 @@ class Scales:
 
     def __init__(
         self,
-        timings: Mapping[Pair, Gaps],
+        timings: Mapping[Authors, Gaps],
         benched_today: frozenset[int],
         price: float,
         priced_shares: Sequence[float],
@@ -74,17 +81,19 @@ class Scales:
         self.everyone = frozenset(committee.everyone)
         self._price, self._priced_shares = price, priced_shares
         self._savings: dict[Bench, dict[int, float]] = {}  # the searches often cross paths
-        # These are plain lists and not `Gaps`, since the searches spend their time on them.
-        self._weight_of, self._total_us_of = [0] * committee.n, [0] * committee.n
-        self._shared_gaps: list[dict[int, Gaps]] = [{} for _ in committee.everyone]
-        for (one, other), gaps in timings.items():
-            self._shared_gaps[one][other] = self._shared_gaps[other][one] = gaps
-            for replica in {one, other}:
-                self._weight_of[replica] += gaps.weight
-                self._total_us_of[replica] += gaps.total_us
+        self._timings_of: list[list[tuple[Authors, int, int]]] = [[] for _ in committee.everyone]
+        weights, totals_us = [0] * committee.n, [0] * committee.n
+        for authors, (weight, total_us) in timings.items():
+            for replica in authors:
+                self._timings_of[replica].append((authors, weight, total_us))
+                weights[replica] += weight
+                totals_us[replica] += total_us
+        # Both are by a bench's members. Its charges leave out the gaps that count against those.
+        self._charges = {frozenset[int](): _Charges(weights, totals_us)}
+        self._last_joiner: dict[frozenset[int], int] = {}
         # Every pool is given n gaps of the usual length, so that a few lucky ones prove little.
         # That length is today's pool's. The bench's old gaps could be made huge, to drown the rest.
-        usual = total(gaps for pair, gaps in timings.items() if benched_today.isdisjoint(pair))
+        usual = total(without(timings, benched_today).values())
         usual_us = usual.total_us // max(usual.weight, 1) + 1
         prior = Gaps(ONE_GAP * committee.n, ONE_GAP * committee.n * usual_us)
         self.empty_bench = self._weigh(frozenset(), 0, total(timings.values()).plus(prior))
@@ -120,7 +129,8 @@ class Scales:
     def with_one_more(self, bench: Bench, replica: int) -> Bench:
         stake = bench.stake + self.committee.stake[replica]
         gaps = Gaps(*self._gaps_without(replica, bench))
-        return self._weigh(bench.members | {replica}, stake, gaps)
+        self._last_joiner[members := bench.members | {replica}] = replica
+        return self._weigh(members, stake, gaps)
 
     @cached_property
     def suspects(self) -> set[frozenset[int]]:
@@ -128,12 +138,20 @@ class Scales:
         return {self.today.members, _slowing_the_pool(self), *_slowest_in_turn(self)}
 
     def _gaps_without(self, replica: int, bench: Bench) -> tuple[int, int]:
-        weight = bench.gaps.weight - self._weight_of[replica]
-        total_us = bench.gaps.total_us - self._total_us_of[replica]
-        shared = self._shared_gaps[replica]
-        for member in shared.keys() & bench.members:  # these gaps are gone already
-            weight, total_us = weight + shared[member].weight, total_us + shared[member].total_us
-        return weight, total_us
+        weights, totals_us = self._charges.get(bench.members) or self._charge(bench.members)
+        return bench.gaps.weight - weights[replica], bench.gaps.total_us - totals_us[replica]
+
+    def _charge(self, members: frozenset[int]) -> _Charges:
+        """Work out a bench's charges from those of the bench that it grew from."""
+        joiner = self._last_joiner[members]
+        before = members - {joiner}
+        weights, totals_us = map(list.copy, self._charges[before])
+        for authors, weight, total_us in self._timings_of[joiner]:
+            if before.isdisjoint(authors):
+                for replica in authors:
+                    weights[replica] -= weight
+                    totals_us[replica] -= total_us
+        return self._charges.setdefault(members, _Charges(weights, totals_us))
 
     def _weigh(self, members: frozenset[int], stake: int, gaps: Gaps) -> Bench:
         share = math.fsum(map(self._priced_shares.__getitem__, members))
@@ -148,6 +166,11 @@ def room(committee: Committee) -> int:
 
 def total(gaps: Iterable[Gaps]) -> Gaps:
     return Gaps(*map(sum, zip(*gaps, strict=True)))
+
+
+def without(timings: Mapping[Authors, Gaps], bench: frozenset[int]) -> dict[Authors, Gaps]:
+    """The timings that count against nobody on `bench`."""
+    return {authors: gaps for authors, gaps in timings.items() if bench.isdisjoint(authors)}
 
 
 def find_bench(demands: Sequence[frozenset[int]], scales: Scales, hint: frozenset[int]) -> Finding:

@@ -31,13 +31,14 @@ from typing import NamedTuple
 from replica.leaders import reasons
 from replica.leaders.bench_search import (
     ONE_GAP,
+    Authors,
     Bench,
     Finding,
     Gaps,
-    Pair,
     Scales,
     find_bench,
     total,
+    without,
 )
 from replica.leaders.chain import Chain, Link
 from replica.leaders.policy import Choice, Policy
@@ -49,6 +50,8 @@ TERMS = (80, 320, 1280, 5120, 20480)
 ALERT = 20  # times n rounds, for which a dispute is also new
 REVIEW_EVERY = 2  # times n blocks
 KEPT_PERCENT = 80  # of the pool's timings at each review, so that they cover about 10n blocks
+LEAST_WEIGHT = ONE_GAP // 16  # a timing that has faded below this is dropped
+AUTHORS_OF_A_GAP = 3
 PRICE = 0.2  # times the root of the share benched: a tenth must save 6% of a round, a third 10%
 ALERT_PRICE = 0.6  # 16% and 26%, since the room is then wanted for those who may be down
 SAVING_TO_WIDEN = 1 / 20  # of the time that a round takes now; more would let attackers be later
@@ -100,7 +103,7 @@ class Record(NamedTuple):
     disputes: tuple[Dispute, ...]
     missing: frozenset[int]  # failed leaders that have not been seen since
     alert_until_round: int
-    timings: dict[Pair, Gaps]  # by the two authors, the lower id first
+    timings: dict[Authors, Gaps]
     standings: tuple[Standing, ...]
     reviewed_height: int  # of the block at which the bench was last chosen
     reviewed_round: int
@@ -295,23 +298,24 @@ def note_who_is_back(record: Record, block: Link) -> Record:
 
 
 def time_rounds(record: Record, block: Link) -> Record:
-    """Lay each new gap between blocks to its two authors, either of whom may lie about the time.
+    """Rule 4. Lay each new gap between two blocks to all whose turns could have made it long.
 
+    Either author may lie about the time, and the author before them may have hidden its block.
     The empty gaps after a block that is dated ahead earn it no credit, or the late could hide so.
     Old timings fade as new ones replace them. Those of the bench are kept, since it makes none.
     """
-    timings = {
-        pair: Gaps(gaps.weight * KEPT_PERCENT // 100, gaps.total_us * KEPT_PERCENT // 100)
-        if record.bench.isdisjoint(pair)
-        else gaps
-        for pair, gaps in record.timings.items()
-    }
+    timings = dict(record.timings)
+    for authors, (weight, total_us) in without(record.timings, record.bench).items():
+        if weight < LEAST_WEIGHT:
+            del timings[authors]
+        else:
+            timings[authors] = Gaps(weight * KEPT_PERCENT // 100, total_us * KEPT_PERCENT // 100)
     for link in islice(block.ancestry(), block.height - record.reviewed_height):
         if link.parent is not None and not link.skipped_leaders:
-            pair = _pair(link.parent.author, link.author)
+            authors = frozenset(each.author for each in islice(link.ancestry(), AUTHORS_OF_A_GAP))
             gap_us = round((link.proposed_at_s - link.parent.proposed_at_s) * 1e6)
-            timings[pair] = timings.get(pair, Gaps()).plus(Gaps(ONE_GAP, ONE_GAP * gap_us))
-    return record._replace(timings={pair: gaps for pair, gaps in timings.items() if gaps.weight})
+            timings[authors] = timings.get(authors, Gaps()).plus(Gaps(ONE_GAP, ONE_GAP * gap_us))
+    return record._replace(timings=timings)
 
 
 def wear_off(record: Record, block: Link, committee: Committee) -> Record:
@@ -323,28 +327,28 @@ def wear_off(record: Record, block: Link, committee: Committee) -> Record:
     """
     if not record.bench:
         return record
-    live = {pair: gaps for pair, gaps in record.timings.items() if record.bench.isdisjoint(pair)}
+    live = without(record.timings, record.bench)
     shares = [stake / committee.total for stake in committee.stake]
     scales = Scales(live, frozenset(), PRICE, shares, committee)
     quickest = scales.fill(scales.empty_bench, scales.everyone)
     lost_us = (scales.empty_bench.cost - quickest.cost) * (block.height - record.reviewed_height)
     if not (worn_us := int(WEAR * lost_us)):
         return record
-    kept = {pair: gaps for pair, gaps in record.timings.items() if pair not in live}
+    kept = {authors: gaps for authors, gaps in record.timings.items() if authors not in live}
     shortened = shorten_gaps(kept, worn_us, int(quickest.gaps.mean_us))
     return record._replace(timings=record.timings | shortened)
 
 
-def shorten_gaps(timings: dict[Pair, Gaps], by_us: int, shortest_us: int) -> dict[Pair, Gaps]:
+def shorten_gaps(timings: dict[Authors, Gaps], by_us: int, shortest_us: int) -> dict[Authors, Gaps]:
     """Rule 5. Take `by_us` in all off the gaps that are over `shortest_us`, the same off each.
 
     So a victim's gaps beside the honest are soon short, however long those beside attackers are.
     """
-    long = {pair: gaps for pair, gaps in timings.items() if gaps.mean_us > shortest_us}
+    long = {authors: gaps for authors, gaps in timings.items() if gaps.mean_us > shortest_us}
     each_us = by_us * ONE_GAP / max(total(long.values()).weight, 1)
     return {
-        pair: Gaps(weight, max(total_us - int(each_us * weight), shortest_us * weight))
-        for pair, (weight, total_us) in long.items()
+        authors: Gaps(weight, max(total_us - int(each_us * weight), shortest_us * weight))
+        for authors, (weight, total_us) in long.items()
     }
 
 
@@ -368,7 +372,7 @@ def serve_terms(record: Record, block: Link) -> Record:
             standings[replica] = Standing()
     return record._replace(
         standings=tuple(standings),
-        timings={pair: gaps for pair, gaps in record.timings.items() if pardoned.isdisjoint(pair)},
+        timings=without(record.timings, frozenset(pardoned)),
         disputes=tuple(remembered_disputes(record, pardoned, long_ago)),
     )
 
@@ -578,7 +582,3 @@ def without_those_that_fit(
 def _seen_in(block: Link) -> set[int]:
     """The replicas that `block` shows to be up. A skipped leader may have voted, then failed."""
     return set(block.parent_endorsers).difference(block.skipped_leaders) | {block.author}
-
-
-def _pair(one: int, other: int) -> Pair:
-    return (one, other) if one <= other else (other, one)

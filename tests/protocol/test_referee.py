@@ -209,12 +209,12 @@ class TestDisputes:
         assert 50 <= len(play.record.disputes) < 90
 
     def test_a_first_offence_benches_nobody_and_a_second_benches_the_common_party(self):
-        play = Play()
+        play = Play(seed=1)
         play.play(60, fails=lambda leader, after: after == 4 != leader and play.skips < 1)
         assert (play.skips, play.record.bench) == (1, set())
         play.play(200, fails=lambda leader, after: after == 4 != leader)
         assert play.record.bench == {4}
-        assert play.skips <= 3
+        assert play.skips == 2
 
     def test_a_silent_whale_is_benched_whole(self):
         play = Play((30, *[2] * 35))
@@ -540,6 +540,26 @@ class TestSlowness:
         play.play(300, late_s=lambda leader: 0.1 * (leader in faulty) + framing(leader))
         assert play.record.bench == faulty
 
+    @pytest.mark.parametrize("seed", range(3))
+    def test_so_are_those_whose_hidden_blocks_slow_the_round_after(self, seed):
+        play, faulty = Play(seed=seed), {2, 5, 8}
+        play.play(3)
+        play.play(300, late_s=lambda _: 0.3 * (play.head.parent.author in faulty))
+        assert play.record.bench == faulty
+
+    @settings(max_examples=40)
+    @given(RANDOMS)
+    def test_a_benchs_gaps_are_those_that_count_against_no_member(self, random):
+        timings = {
+            frozenset(random.choices(range(10), k=3)): Gaps(*random.sample(range(1, 999), 2))
+            for _ in range(80)
+        }
+        scales = bench_search.Scales(timings, frozenset(), 0, [0] * 10, Play().committee)
+        for _ in range(10):
+            members = random.sample(range(10), random.randint(1, 5))
+            gone = bench_search.total(g for authors, g in timings.items() if authors & {*members})
+            assert scales.bench_of(members).gaps.plus(gone) == scales.empty_bench.gaps
+
     def test_small_attackers_cannot_hide_behind_a_large_victim(self):
         play, faulty = Play((7, 3, 3, 2, 2, *[1] * 8)), set(range(5, 13))
         for round in range(1, 400):
@@ -557,7 +577,7 @@ class TestSlowness:
         """Benching the victim settles all four disputes, and leaves room for two attackers."""
         play, random, faulty = Play((25, 11, 10, 10, *[1] * 27)), Random(seed), range(4, 31)
         disputes = [Dispute(1, 0, frozenset({0, i}), False, 1) for i in random.sample(faulty, 4)]
-        for author in random.choices(range(31), play.committee.stake, k=600):
+        for author in random.choices(range(31), play.committee.stake, k=1500):
             pair = {play.head.author, author}
             if pair <= {0, 1, 2, 3}:
                 play.now_s += 0.01
@@ -579,7 +599,7 @@ class TestSlowness:
         for pair in combinations(everyone, 2):
             gap_us = random.choice((10, 30, 300)) if faulty.intersection(pair) else 10
             weight = 100 * committee.stake[pair[0]] * committee.stake[pair[1]]
-            timings[pair] = Gaps(weight, weight * gap_us)
+            timings[frozenset(pair)] = Gaps(weight, weight * gap_us)
         parties = [{i, random.choice(everyone)} for i in random.choices(sorted(faulty), k=3)]
         disputes = tuple(Dispute(1, min(each), frozenset(each), False, 1) for each in parties)
         record = play.record._replace(timings=timings, disputes=disputes)
@@ -596,7 +616,7 @@ class TestSlowness:
             is_old, has_attacker = bool(victims & set(pair)), bool(faulty & set(pair))
             gap_us = (1_800_000 if is_old else 6000) if has_attacker else 2000
             weight = 1000 if is_old else 4000
-            timings[pair] = Gaps(weight, weight * gap_us)
+            timings[frozenset(pair)] = Gaps(weight, weight * gap_us)
         record = play.record._replace(timings=timings, bench=frozenset(victims))
         assert choose_bench(record, play.head, play.committee).bench == faulty
 
@@ -734,7 +754,7 @@ class TestSlowness:
                 play.play(1, late_s=lambda _: pace_s)
             terms.append(play.round - benched_in)
         assert terms == [100, 200, 400]
-        play.play(500)  # the longest term, besides any more rounds on the bench
+        play.play(560)  # the longest term, besides any more rounds on the bench
         assert play.record.standings[4].pardons == 0
 
 

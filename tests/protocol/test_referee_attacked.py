@@ -133,9 +133,9 @@ def test_the_attack_that_took_every_block_now_takes_under_half():
     assert faulty_share("referee") < 0.5
 
 
-def test_the_worst_attack_known_leaves_it_over_two_fifths_of_the_oracles_blocks():
+def test_the_worst_attack_known_leaves_it_over_half_of_the_oracles_blocks():
     found = written_attacks.score("referee", written_attacks.Frame, "all", seeds=[1])
-    assert 0.4 < found.score < 0.6
+    assert 0.5 < found.score < 0.7
     assert found.honest_share > 0.5
 
 
@@ -149,8 +149,8 @@ def test_of_replicas_that_are_far_apart_the_near_ones_lead_evenly():
 
 def test_forged_times_do_not_shorten_a_term():
     byzantine = dict.fromkeys((3, 6, 9), DropAndBackdate)
-    blocks = simulate(policy="referee", byzantine=byzantine, duration=35, **LINKS).blocks
-    last = blocks[-300:]
+    blocks = simulate(policy="referee", byzantine=byzantine, duration=45, **LINKS).blocks
+    last = blocks[-300:]  # they have been forgiven once by then
     assert last[-1].round - last[0].round == 299
     assert not {block.author for block in last} & set(byzantine)
 
