@@ -8,7 +8,7 @@ batches for one slot. The tests named below are in tests/protocol/test_mempool.p
 from collections import OrderedDict
 from collections.abc import Iterable, Sequence
 from itertools import islice, takewhile
-from operator import attrgetter
+from operator import attrgetter, sub
 
 from msgspec.structs import replace
 
@@ -209,6 +209,11 @@ class Mempool:
         """For each author, how many bytes it would take to send all its waiting batches."""
         backlogs = zip(self._waiting_bytes, self._waiting, strict=True)
         return [size_bytes + _BATCH_HEADER_BYTES * len(slots) for size_bytes, slots in backlogs]
+
+    def unlisted_counts(self, next_batches: tuple[int, ...]) -> list[int]:
+        """For each author, how many more batches are waiting than come before `next_batches`."""
+        listed = map(sub, next_batches, self.next_to_commit)
+        return [len(slots) - count for slots, count in zip(self._waiting, listed, strict=True)]
 
     def commit(self, block: Block, node: Node) -> None:
         """Settle the slots that `block` lists, and move its batches into the payload window."""

@@ -5,9 +5,15 @@ from the leader before it can vote. So the leader takes on trust only as much as
 time. For a suspected author, or one with a far larger backlog than the others, it waits for
 receipts. Otherwise one faulty author could make every honest leader's round time out
 (`test_a_faulty_author_fails_no_honest_leaders_round`).
+
+A faulty author may also make countless tiny batches, and a block that listed them all would be slow
+to send. So on a limited uplink, no author gets far more into a block than the honest have
+(`test_tiny_batches_do_not_bloat_an_honest_leaders_blocks`).
 """
 
+import math
 from collections import deque
+from collections.abc import Sequence
 from heapq import heapify, heappop, heappush
 
 from replica.blocks.tree import BlockTree, Node
@@ -50,6 +56,7 @@ class Listing:
         if not first:
             return ()
         untrusted, chosen, size_bytes = self._untrusted(), list[BatchRef](), 0
+        most = self._most_per_author(parent)
         turns = deque(sorted(first, key=lambda ref: (ref.author - round) % self._committee.n))
         while turns:
             batches = self._listable(turns.popleft(), untrusted)
@@ -57,13 +64,13 @@ class Listing:
                 chosen.append(ref)
                 size_bytes += ref.size_bytes
             if size_bytes > self._context.config.block_bytes or len(chosen) > MAX_BATCHES_IN_BLOCK:
-                return self._share_out(first, parent, untrusted)
-            if batches and (following := self._mempool.following(batches[-1])):
+                return self._share_out(first, parent, untrusted, most)
+            if batches and (following := self._following(batches[-1], parent, most)):
                 turns.append(following)
         return tuple(chosen)
 
     def _share_out(
-        self, first: list[BatchRef], parent: Node, untrusted: set[int]
+        self, first: list[BatchRef], parent: Node, untrusted: set[int], most: float
     ) -> tuple[BatchRef, ...]:
         """Fill a block that cannot hold everything, giving the authors equal room.
 
@@ -86,9 +93,21 @@ class Listing:
                 chosen += batches
                 room_bytes -= size_bytes
                 taken_bytes += max(size_bytes, least_bytes * len(batches))
-                if following := self._mempool.following(batches[-1]):
+                if following := self._following(batches[-1], parent, most):
                     heappush(queue, (taken_bytes, place, author, following))
         return tuple(chosen)
+
+    def _most_per_author(self, parent: Node) -> float:
+        """How many batches of one author a child of `parent` may list. A range may go past it."""
+        if (most := self._context.config.batches_per_author) == math.inf:
+            return most
+        counts = self._mempool.unlisted_counts(parent.next_batches)
+        return max(most, _USUAL_SPREAD * self._reached_by_an_honest_author(counts))
+
+    def _following(self, ref: BatchRef, parent: Node, most: float) -> BatchRef | None:
+        """The batch after `ref`, unless its author has had its `most` in a child of `parent`."""
+        listed = ref.sequence + 1 - parent.next_batches[ref.author]
+        return self._mempool.following(ref) if listed < most else None
 
     def _listable(self, ref: BatchRef, untrusted: set[int]) -> Range:
         """What may be listed in one go from `ref` on: itself, a range it begins, or nothing."""
@@ -105,10 +124,14 @@ class Listing:
         allowed_bytes = self._spare_bytes + self._context.config.usual_batch_bytes
         if max(backlogs) <= allowed_bytes:
             return set()
-        stake = 0
-        for author in sorted(committee.everyone, key=backlogs.__getitem__, reverse=True):
-            stake += committee.stake[author]
-            if stake > committee.fault_budget:  # so an honest author has at least this backlog
-                allowed_bytes += _USUAL_SPREAD * backlogs[author]
-                break
+        allowed_bytes += _USUAL_SPREAD * self._reached_by_an_honest_author(backlogs)
         return {author for author in committee.everyone if backlogs[author] > allowed_bytes}
+
+    def _reached_by_an_honest_author(self, amounts: Sequence[int]) -> int:
+        """The largest of `amounts`, which are by author, that the faulty cannot have raised."""
+        committee, stake = self._committee, 0
+        for author in sorted(committee.everyone, key=amounts.__getitem__, reverse=True):
+            stake += committee.stake[author]
+            if stake > committee.fault_budget:
+                return amounts[author]
+        return 0

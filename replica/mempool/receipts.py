@@ -28,6 +28,7 @@ from replica.wire.messages import BatchReceipt, BatchRef, digest_of
 _MOST_NAMES = 8192  # in one receipt, and remembered of each peer
 _RANGE_SIZES = (1, 8, 64, 512)
 _FEWEST_OF_EACH_SIZE = 8
+_BLOCKS_ANNOUNCED = 4  # enough to keep leaders supplied while earlier blocks commit
 _NAME_BYTES = 50
 
 Range = tuple[BatchRef, ...]
@@ -87,6 +88,8 @@ class Receipts:
         return ()
 
     def _is_too_large(self, batches: Range) -> bool:
+        if len(batches) > self._context.config.batches_per_author:
+            return True
         return len(batches) > 1 and sum(ref.size_bytes for ref in batches) > self._most_range_bytes
 
     def _holders(self, ref: BatchRef, slots: _Slots) -> list[int]:
@@ -179,7 +182,8 @@ class Receipts:
         """Cut the author's uncommitted batches into ranges, keeping those already `announced`."""
         ranges: dict[int, tuple[int, BatchRef]] = {}
         sequence = self._mempool.next_to_commit[author]
-        while len(ranges) < self._most_per_author:
+        end = sequence + _BLOCKS_ANNOUNCED * self._context.config.batches_per_author
+        while len(ranges) < self._most_per_author and sequence < end:
             if sequence in announced:
                 ranges[sequence] = announced[sequence]
             elif batches := self._range_at(author, sequence):

@@ -7,6 +7,7 @@ from rig import Rig
 
 from replica.wire.messages import (
     Batch,
+    BatchReceipt,
     BatchReply,
     BatchRequest,
     BlockReply,
@@ -92,6 +93,27 @@ class AskJustBefore(Strategy):
         self.send(message, to)
 
 
+class TinyBatches(Strategy):
+    """Fills most of an uplink of 2 Mbit with batches of one byte."""
+
+    made = 0
+
+    def __init__(self):
+        self.later(0, self.make_some)
+
+    def make_some(self):
+        for _ in range(20):
+            spans = (Span(1, 1, self.now_s, 0.0),)
+            batch = self.sign(Batch(self.me, self.made, (), memoryview(b"")), spans=spans)
+            self.send(batch, self.honest)
+            self.made += 1
+        self.later(0.05, self.make_some)
+
+    def outgoing(self, message, to):
+        if not isinstance(message, Batch):
+            self.send(message, to)
+
+
 def attack(strategy, n, faulty, **options):
     return simulate(n=n, byzantine=[(i, strategy) for i in faulty], **STABLE | options)
 
@@ -124,6 +146,27 @@ def test_faulty_peers_cannot_fill_a_narrow_uplink(strategy):
     run = attack(strategy, 7, [3, 6], **options)
     assert run.summary.rounds.timeouts == 0
     assert run.summary.latency_ms.p99 < 2000
+
+
+def test_tiny_batches_do_not_bloat_an_honest_leaders_blocks():
+    options = {"policy": "fixed:id=0", "bandwidth": "2Mbit", "rate": 7, "duration": 6}
+    run = attack(TinyBatches, 7, [3, 6], **options)
+    assert run.summary.rounds.timeouts == 0
+    assert run.summary.blocks > 0.7 * simulate(n=7, **STABLE | options).summary.blocks
+
+
+def test_honest_backlogs_raise_the_limit_on_one_authors_batches():
+    rig = Rig(me=1, bandwidth="100kbit", rate=0)
+    rig.fire("propose")
+    for author, count in ((0, 12), (2, 12), (3, 40)):
+        for sequence in range(count):
+            rig.receive(rig.batch(author, sequence, b"x"), author)
+    rig.receive(BatchReceipt((), tuple(rig.replica.mempool.held)), 0)
+    rig.receive(BatchReceipt((), tuple(rig.replica.mempool.held)), 2)
+    rig.receive(BatchReceipt((), tuple(rig.replica.mempool.held)), 3)
+    rig.receive(rig.certificate(rig.sent(Proposal)[0].block), 0)
+    authors = [ref.author for ref in rig.sent(Proposal)[1].block.batches]
+    assert [authors.count(i) for i in (0, 2, 3)] == [12, 12, 18]
 
 
 def test_requests_just_before_a_proposal_do_not_hold_it_up():
