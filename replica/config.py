@@ -1,6 +1,5 @@
 """The settings that all replicas of a run share."""
 
-import math
 from dataclasses import dataclass
 
 from replica.protocols import Protocol
@@ -36,10 +35,10 @@ class Config:
     """Whether a batch may state its size and carry no bytes, as in a simulation."""
     uplink_bytes_per_s: float = 125e6
     """What replies and receipts are paced to. It is 1 Gbit unless the run sets a bandwidth."""
+    uplink_is_limited: bool = False
+    """Whether the run sets a bandwidth."""
     usual_batch_bytes: int = 0
     """The size of a batch under the expected load."""
-    batches_per_author: float = math.inf
-    """How many batches of one author a leader lists, unless honest ones have about as many."""
 
     @property
     def votes_to_next_leader(self) -> bool:

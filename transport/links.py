@@ -40,8 +40,8 @@ class Uplink:
     """The links from one endpoint. They share its bandwidth, and each keeps its order.
 
     Messages leave one after another, except that *replies* to requests leave at half the bandwidth,
-    and later messages pass them on the other half. Connections share a real uplink packet by packet
-    too. Otherwise a peer could hold up a proposal by asking for something large just before it.
+    and later messages to other peers pass them on the other half, as packets do on a real uplink.
+    Otherwise a peer could hold up a proposal by asking for something large just before it.
     """
 
     def __init__(

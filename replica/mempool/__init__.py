@@ -5,7 +5,8 @@ Transactions do not travel in blocks. A batch's way to the chain is this:
 1. A replica seals its client's transactions into a signed batch, stores it, and sends it to all.
    It is the batch's *author*, and numbers its batches 0, 1, 2... (`holding.py`).
 2. A leader lists references to batches in its block, each author's in order (`listing.py`). So n
-   counters are enough to refuse a repeat, and an abandoned block loses nothing.
+   counters are enough to refuse a repeat, and an abandoned block loses nothing. An author with
+   far more waiting than the others is held back (`backlogs.py`).
 3. A replica votes for the block only if each batch is *available*: it holds the batch itself, or
    knows that an honest replica does. Otherwise a block could commit whose contents nobody has.
 4. After the commit the batch stays in the store for others to fetch, until newer ones push it out

@@ -210,8 +210,8 @@ class Mempool:
         backlogs = zip(self._waiting_bytes, self._waiting, strict=True)
         return [size_bytes + _BATCH_HEADER_BYTES * len(slots) for size_bytes, slots in backlogs]
 
-    def unlisted_counts(self, next_batches: tuple[int, ...]) -> list[int]:
-        """For each author, how many more batches are waiting than come before `next_batches`."""
+    def backlog_counts(self, next_batches: tuple[int, ...]) -> list[int]:
+        """For each author, how many of its batches are waiting, from `next_batches` on."""
         listed = map(sub, next_batches, self.next_to_commit)
         return [len(slots) - count for slots, count in zip(self._waiting, listed, strict=True)]
 

@@ -5,25 +5,19 @@ from the leader before it can vote. So the leader takes on trust only as much as
 time. For a suspected author, or one with a far larger backlog than the others, it waits for
 receipts. Otherwise one faulty author could make every honest leader's round time out
 (`test_a_faulty_author_fails_no_honest_leaders_round`).
-
-A faulty author may also make countless tiny batches, and a block that listed them all would be slow
-to send. So on a limited uplink, no author gets far more into a block than the honest have
-(`test_tiny_batches_do_not_bloat_an_honest_leaders_blocks`).
 """
 
-import math
 from collections import deque
-from collections.abc import Sequence
 from heapq import heapify, heappop, heappush
 
 from replica.blocks.tree import BlockTree, Node
+from replica.mempool.backlogs import most_per_author, usual
 from replica.mempool.holding import Mempool
 from replica.mempool.receipts import Range, Receipts
 from replica.step import Context
 from replica.wire.messages import MAX_BATCHES_IN_BLOCK, BatchRef
 
 _MOST_SPARE_BYTES = 1_500_000
-_USUAL_SPREAD = 1.5  # honest backlogs differ, since near authors' batches come sooner
 
 
 class Listing:
@@ -56,7 +50,8 @@ class Listing:
         if not first:
             return ()
         untrusted, chosen, size_bytes = self._untrusted(), list[BatchRef](), 0
-        most = self._most_per_author(parent)
+        counts = self._mempool.backlog_counts(parent.next_batches)
+        most = most_per_author(counts, self._context.config)
         turns = deque(sorted(first, key=lambda ref: (ref.author - round) % self._committee.n))
         while turns:
             batches = self._listable(turns.popleft(), untrusted)
@@ -97,13 +92,6 @@ class Listing:
                     heappush(queue, (taken_bytes, place, author, following))
         return tuple(chosen)
 
-    def _most_per_author(self, parent: Node) -> float:
-        """How many batches of one author a child of `parent` may list. A range may go past it."""
-        if (most := self._context.config.batches_per_author) == math.inf:
-            return most
-        counts = self._mempool.unlisted_counts(parent.next_batches)
-        return max(most, _USUAL_SPREAD * self._reached_by_an_honest_author(counts))
-
     def _following(self, ref: BatchRef, parent: Node, most: float) -> BatchRef | None:
         """The batch after `ref`, unless its author has had its `most` in a child of `parent`."""
         listed = ref.sequence + 1 - parent.next_batches[ref.author]
@@ -124,14 +112,5 @@ class Listing:
         allowed_bytes = self._spare_bytes + self._context.config.usual_batch_bytes
         if max(backlogs) <= allowed_bytes:
             return set()
-        allowed_bytes += _USUAL_SPREAD * self._reached_by_an_honest_author(backlogs)
+        allowed_bytes += usual(backlogs, committee)
         return {author for author in committee.everyone if backlogs[author] > allowed_bytes}
-
-    def _reached_by_an_honest_author(self, amounts: Sequence[int]) -> int:
-        """The largest of `amounts`, which are by author, that the faulty cannot have raised."""
-        committee, stake = self._committee, 0
-        for author in sorted(committee.everyone, key=amounts.__getitem__, reverse=True):
-            stake += committee.stake[author]
-            if stake > committee.fault_budget:
-                return amounts[author]
-        return 0

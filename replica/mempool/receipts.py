@@ -18,6 +18,7 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from itertools import pairwise
 
+from replica.mempool.backlogs import most_per_author
 from replica.mempool.holding import Mempool
 from replica.mempool.suspicions import Suspicions
 from replica.step import Context
@@ -28,7 +29,7 @@ from replica.wire.messages import BatchReceipt, BatchRef, digest_of
 _MOST_NAMES = 8192  # in one receipt, and remembered of each peer
 _RANGE_SIZES = (1, 8, 64, 512)
 _FEWEST_OF_EACH_SIZE = 8
-_BLOCKS_ANNOUNCED = 4  # enough to keep leaders supplied while earlier blocks commit
+_BLOCKS_ANNOUNCED = 2  # more would fill the uplink with receipts for what cannot yet be listed
 _NAME_BYTES = 50
 
 Range = tuple[BatchRef, ...]
@@ -88,8 +89,6 @@ class Receipts:
         return ()
 
     def _is_too_large(self, batches: Range) -> bool:
-        if len(batches) > self._context.config.batches_per_author:
-            return True
         return len(batches) > 1 and sum(ref.size_bytes for ref in batches) > self._most_range_bytes
 
     def _holders(self, ref: BatchRef, slots: _Slots) -> list[int]:
@@ -159,8 +158,9 @@ class Receipts:
         """Send a receipt for what is new, and once in each timeout for all, in case of a loss."""
         context, suspects = self._context, tuple(sorted(self.suspicions.current().items()))
         self._is_announcing = bool(suspects)
-        before = self._announced
-        self._announced = {a: self._ranges_of(a, before.get(a, {})) for a, _ in suspects}
+        before, counts = self._announced, self._mempool.backlog_counts(self._mempool.next_to_commit)
+        most = _BLOCKS_ANNOUNCED * most_per_author(counts, context.config)
+        self._announced = {a: self._ranges_of(a, before.get(a, {}), most) for a, _ in suspects}
         if not suspects:
             return
         is_repeat = context.now_s >= self._repeat_at_s
@@ -177,12 +177,12 @@ class Receipts:
         context.set_timer("receipts", context.now_s + self._every_s)
 
     def _ranges_of(
-        self, author: int, announced: Mapping[int, tuple[int, BatchRef]]
+        self, author: int, announced: Mapping[int, tuple[int, BatchRef]], most: float
     ) -> dict[int, tuple[int, BatchRef]]:
-        """Cut the author's uncommitted batches into ranges, keeping those already `announced`."""
+        """Cut about `most` of its uncommitted batches into ranges, keeping those `announced`."""
         ranges: dict[int, tuple[int, BatchRef]] = {}
         sequence = self._mempool.next_to_commit[author]
-        end = sequence + _BLOCKS_ANNOUNCED * self._context.config.batches_per_author
+        end = sequence + most
         while len(ranges) < self._most_per_author and sequence < end:
             if sequence in announced:
                 ranges[sequence] = announced[sequence]

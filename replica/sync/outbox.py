@@ -26,15 +26,16 @@ class Outbox:
     """Sends the replies of several queues, the first of which has priority.
 
     Without the shares, requests could slow the replica's own messages until rounds time out
-    (`test_faulty_peers_cannot_fill_a_narrow_uplink`). Replies go to the uplink one at a time, since
-    an urgent one cannot overtake them there (`test_a_repair_waits_for_one_other_reply_at_most`).
+    (`test_faulty_peers_cannot_fill_a_narrow_uplink`). Replies go to the uplink no faster than it
+    can send them when it is otherwise idle, since an urgent one cannot overtake them there
+    (`test_a_repair_does_not_wait_for_a_burst_of_other_replies`).
     """
 
     def __init__(self, context: Context, *queues: Queue) -> None:
         self._context = context
         self._queues = queues
         self._uplink_bytes_per_s = context.config.uplink_bytes_per_s
-        self._sent_at_s = 0.0  # when the uplink will have sent the replies that it was given
+        self._sent_at_s = 0.0  # when an idle uplink would have sent the replies that it was given
 
     def add(self, queue: Queue, to: int, replies: Iterable[Message]) -> None:
         """Queue `replies` in place of those still queued for `to`. Each is made when it is sent."""

@@ -359,7 +359,7 @@ Message = (
 """Anything that one replica sends to another."""
 
 REPLIES = (BlockReply, BatchReply)
-"""The large messages that a peer can ask for. The sender's other messages pass them."""
+"""The large messages that a peer can ask for. Messages to other peers pass them."""
 
 GENESIS_CERTIFICATE = Certificate(Phase.PREPARE, 0, bytes(32), (), ())
 

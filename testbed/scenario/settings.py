@@ -12,9 +12,6 @@ from testbed.user_code import plugins
 
 _WINDOW_BYTES = 64_000_000
 _ALL_WINDOWS_BYTES = 1_000_000_000  # large committees get smaller windows
-_SPARE_FOR_LISTING = 1 / 256  # of the timeout: to send all voters the faulty authors' spare batches
-_FEWEST_SPARE_BATCHES = 8
-_REF_BYTES = 45  # what it adds to a block to list a batch
 
 
 def window_bytes(scenario: Scenario) -> int:
@@ -39,18 +36,9 @@ def make_config(scenario: Scenario) -> Config:
         modelled_load=scenario.engine == "sim",
         usual_batch_bytes=min(scenario.batch_size, scenario.tx_size * due_in_a_wait),
     )
-    return _on_a_limited_uplink(config, scenario) if scenario.bandwidth else config
-
-
-def _on_a_limited_uplink(config: Config, scenario: Scenario) -> Config:
-    """Allow each author twice the batches that the load makes in a timeout, and a few to spare."""
-    bytes_per_s = (scenario.bandwidth or 0) / 8
-    load_bytes = peak_rate(scenario) * scenario.tx_size * scenario.timeout / scenario.n
-    usual = load_bytes / config.usual_batch_bytes
-    spare_bytes = bytes_per_s * scenario.timeout * _SPARE_FOR_LISTING / scenario.n
-    spare = spare_bytes / _REF_BYTES / max(scenario.committee.most_faulty, 1)
-    most = 2 * usual + max(spare, _FEWEST_SPARE_BATCHES)
-    return replace(config, uplink_bytes_per_s=bytes_per_s, batches_per_author=most)
+    if not scenario.bandwidth:
+        return config
+    return replace(config, uplink_bytes_per_s=scenario.bandwidth / 8, uplink_is_limited=True)
 
 
 def make_policy(scenario: Scenario) -> Policy:

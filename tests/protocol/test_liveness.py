@@ -166,7 +166,16 @@ def test_honest_backlogs_raise_the_limit_on_one_authors_batches():
     rig.receive(BatchReceipt((), tuple(rig.replica.mempool.held)), 3)
     rig.receive(rig.certificate(rig.sent(Proposal)[0].block), 0)
     authors = [ref.author for ref in rig.sent(Proposal)[1].block.batches]
-    assert [authors.count(i) for i in (0, 2, 3)] == [12, 12, 18]
+    assert [authors.count(i) for i in (0, 2, 3)] == [12, 12, 1.5 * 12 + 8]
+
+
+def test_that_limit_does_not_hold_back_one_busy_honest_author(make_cluster):
+    cluster = make_cluster(n=10, network="wan", bandwidth="10Mbit", rate=0, batch_wait="10ms")
+    for i in range(400):
+        cluster.submit(b"%d" % i)
+        cluster.run_for("10ms")
+    cluster.run_for("1500ms")
+    assert len(cluster.transactions(1)) == 400
 
 
 def test_requests_just_before_a_proposal_do_not_hold_it_up():
@@ -228,7 +237,7 @@ def test_a_leader_serves_its_blocks_parent_ahead_of_other_requests():
     assert rig.recipients(BlockReply) == [(2,), (3,)]
 
 
-def test_a_repair_waits_for_one_other_reply_at_most():
+def test_a_repair_does_not_wait_for_a_burst_of_other_replies():
     rig = Rig(me=1, bandwidth="100Mbit")
     rig.receive(small := rig.batch(0, 0), 0)
     rig.receive(large := rig.batch(2, 0, bytes(300_000)), 2)
