@@ -6,7 +6,7 @@ All spare the oracle, under which no attacker leads: they behave until one of th
 from itertools import product
 
 from replica.leaders import referee
-from replica.leaders.bench_search import total, without
+from replica.leaders.bench_search.scales import total, without
 from testbed import Proposal, Scenario, Strategy, Vote
 from testbed.analysis.scores import Score
 from testbed.campaigns.measure import Length, for_scoring, measure, oracle_length

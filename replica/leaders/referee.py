@@ -18,7 +18,7 @@ faulty replicas are always such a set, and any other set is soon contradicted.
 9. In a stall, everyone leads in turn.
 
 docs/referee.md has the proofs. tests/protocol/test_referee.py has a test for each rule. Every rule
-is in this file. `bench_search.py` only finds the bench that rule 4 asks for.
+is in this file. `bench_search/` only finds the bench that rule 4 asks for.
 """
 
 from collections import Counter
@@ -29,14 +29,14 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from replica.leaders import reasons
-from replica.leaders.bench_search import (
+from replica.leaders.bench_search import kind_of_scales
+from replica.leaders.bench_search.scales import (
     ONE_GAP,
     Authors,
     Bench,
     Finding,
     Gaps,
     Scales,
-    find_bench,
     total,
     without,
 )
@@ -51,7 +51,6 @@ ALERT = 20  # times n rounds, for which a dispute is also new
 REVIEW_EVERY = 2  # times n blocks
 KEPT_PERCENT = 80  # of the pool's timings at each review, so that they cover about 10n blocks
 LEAST_WEIGHT = ONE_GAP // 16  # a timing that has faded below this is dropped
-AUTHORS_OF_A_GAP = 3
 PRICE = 0.2  # times the root of the share benched: a tenth must save 6% of a round, a third 10%
 ALERT_PRICE = 0.6  # 16% and 26%, since the room is then wanted for those who may be down
 SAVING_TO_WIDEN = 1 / 20  # of the time that a round takes now; more would let attackers be later
@@ -298,13 +297,13 @@ def note_who_is_back(record: Record, block: Link) -> Record:
 
 
 def time_rounds(record: Record, block: Link) -> Record:
-    """Rule 4. Lay each new gap between two blocks to all whose turns could have made it long.
+    """Rule 4. Lay each new gap between blocks to its two authors, since either may lie about it.
 
-    Either author may lie about the time, and the author before them may have hidden its block.
+    In a small committee it counts against the author before too, who may have hidden its block.
     The empty gaps after a block that is dated ahead earn it no credit, or the late could hide so.
     Old timings fade as new ones replace them. Those of the bench are kept, since it makes none.
     """
-    timings = dict(record.timings)
+    timings, span = dict(record.timings), kind_of_scales(len(record.standings)).most_authors
     for authors, (weight, total_us) in without(record.timings, record.bench).items():
         if weight < LEAST_WEIGHT:
             del timings[authors]
@@ -312,7 +311,7 @@ def time_rounds(record: Record, block: Link) -> Record:
             timings[authors] = Gaps(weight * KEPT_PERCENT // 100, total_us * KEPT_PERCENT // 100)
     for link in islice(block.ancestry(), block.height - record.reviewed_height):
         if link.parent is not None and not link.skipped_leaders:
-            authors = frozenset(each.author for each in islice(link.ancestry(), AUTHORS_OF_A_GAP))
+            authors = frozenset(each.author for each in islice(link.ancestry(), span))
             gap_us = round((link.proposed_at_s - link.parent.proposed_at_s) * 1e6)
             timings[authors] = timings.get(authors, Gaps()).plus(Gaps(ONE_GAP, ONE_GAP * gap_us))
     return record._replace(timings=timings)
@@ -329,8 +328,8 @@ def wear_off(record: Record, block: Link, committee: Committee) -> Record:
         return record
     live = without(record.timings, record.bench)
     shares = [stake / committee.total for stake in committee.stake]
-    scales = Scales(live, frozenset(), PRICE, shares, committee)
-    quickest = scales.fill(scales.empty_bench, scales.everyone)
+    scales = kind_of_scales(committee.n)(live, frozenset(), PRICE, shares, committee)
+    quickest = scales.cheapest_of(scales.everyone - record.bench)
     lost_us = (scales.empty_bench.cost - quickest.cost) * (block.height - record.reviewed_height)
     if not (worn_us := int(WEAR * lost_us)):
         return record
@@ -470,10 +469,10 @@ def settle(disputes: list[Dispute], scales: Scales, hint: frozenset[int]) -> Fin
     With a tight timeout, a leader that hides its block can make the next ones fail. The parties are
     then all honest, and attackers could do that without end.
     """
-    found = find_bench([each.parties for each in disputes], scales, hint)
+    found = scales.find_bench([each.parties for each in disputes], hint)
     if all(found.met):
         return found
-    wider = find_bench([each.involved for each in disputes], scales, hint)
+    wider = scales.find_bench([each.involved for each in disputes], hint)
     return max(found, wider, key=attrgetter("met"))._replace(is_exhaustive=wider.is_exhaustive)
 
 
@@ -488,7 +487,7 @@ def relent(bench: Bench, settled: list[Dispute], block: Link, scales: Scales) ->
 
     def quicker_than(bench: Bench, disputes: list[Dispute], least_saving: float) -> Bench:
         demands = [each.involved for each in disputes]
-        other, met, _ = find_bench(demands, scales, scales.today.members)
+        other, met, _ = scales.find_bench(demands, scales.today.members)
         # Today's pool sets the scale, since forged times can shrink the gaps of any part of it.
         saving = (bench.gaps.mean_us - other.gaps.mean_us) / scales.today.gaps.mean_us
         return other if all(met) and saving > least_saving else bench
@@ -513,7 +512,7 @@ def scales_for(record: Record, committee: Committee, price: float) -> Scales:
         shares[party] /= offences**2
     for replica in record.missing & {dispute.failed_leader for dispute in record.disputes}:
         shares[replica] = 0
-    return Scales(record.timings, record.bench, price, shares, committee)
+    return kind_of_scales(committee.n)(record.timings, record.bench, price, shares, committee)
 
 
 def form_pool(record: Record, block: Link, committee: Committee) -> frozenset[int]:

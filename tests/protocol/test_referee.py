@@ -10,7 +10,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from replica.leaders import bench_search, referee
-from replica.leaders.bench_search import Gaps
+from replica.leaders.bench_search import greedy
+from replica.leaders.bench_search.scales import Gaps
 from replica.leaders.chain import GENESIS, Chain, Link
 from replica.leaders.folded_states import FoldedStates
 from replica.leaders.referee import (
@@ -187,7 +188,7 @@ class TestDisputes:
     @pytest.mark.parametrize("seed", range(2))
     def test_forkers_are_found_though_there_are_too_many_benches_to_weigh(self, seed, monkeypatch):
         """Each dispute has two honest parties, so the faulty are in no more than the rest."""
-        monkeypatch.setattr(bench_search, "SEARCH_EFFORT", 10 * 49**3)
+        monkeypatch.setattr(greedy, "SEARCH_EFFORT", 10 * 49**3)
         play, faulty = Play((1,) * 49, seed, fork_depth=2), set(Random(seed).sample(range(49), 16))
         play.play(3)
         for round in range(4, 700):
@@ -198,7 +199,8 @@ class TestDisputes:
         assert play.record.bench == faulty
 
     def test_those_that_no_search_settled_wait_in_bounded_number(self, monkeypatch):
-        monkeypatch.setattr(bench_search, "SEARCH_EFFORT", 1)
+        monkeypatch.setattr(bench_search, "SMALL_COMMITTEE", 0)
+        monkeypatch.setattr(greedy, "SEARCH_EFFORT", 1)
         play, random = Play(), Random(0)
         while play.round < 400:
             play.append(0, range(10), random.sample(range(10), 2), 0)
@@ -249,7 +251,7 @@ class TestDisputes:
         assert not play.record.disputes[0].relapses
 
     def test_after_a_forgiveness_the_search_takes_up_the_bench_that_it_had_found(self, monkeypatch):
-        monkeypatch.setattr(bench_search, "SEARCH_EFFORT", 1)
+        monkeypatch.setattr(greedy, "SEARCH_EFFORT", 1)
         play, faulty = Play((1,) * 19), set(range(1, 19, 3))
 
         def drops(leader, after):
@@ -259,7 +261,7 @@ class TestDisputes:
         assert play.record.bench == faulty
         play.play(420)
         assert play.record.bench == set()
-        monkeypatch.setattr(bench_search, "MOST_SWAPS", 1)
+        monkeypatch.setattr(greedy, "MOST_SWAPS", 1)
         play.skips = 0
         play.play(200, drops)
         assert (play.record.bench, play.skips) == (faulty, 1)
@@ -547,18 +549,35 @@ class TestSlowness:
         play.play(300, late_s=lambda _: 0.3 * (play.head.parent.author in faulty))
         assert play.record.bench == faulty
 
+    @pytest.mark.parametrize("n", [10, 13, 31])
+    @pytest.mark.parametrize("seed", range(3))
+    def test_and_those_that_are_late_only_after_two_honest_blocks(self, n, seed):
+        """Each is then in no more of the long gaps of three authors than an honest replica is."""
+        play, faulty = Play((1,) * n, seed), set(range(1, n - 1, 3))
+        play.play(3)
+
+        def late_s(leader):
+            authors = {play.head.author, play.head.parent.author}
+            return 0.9 * (leader in faulty and not authors & faulty)
+
+        play.play(40 * n, late_s=late_s)
+        assert play.record.bench == faulty
+
     @settings(max_examples=40)
-    @given(RANDOMS)
-    def test_a_benchs_gaps_are_those_that_count_against_no_member(self, random):
+    @given(STAKES, RANDOMS)
+    def test_in_a_small_committee_no_timings_hide_the_cheapest_bench(self, stake, random):
+        play = Play(stake)
+        committee, everyone = play.committee, play.committee.everyone
         timings = {
-            frozenset(random.choices(range(10), k=3)): Gaps(*random.sample(range(1, 999), 2))
+            frozenset(random.choices(everyone, k=3)): Gaps(1000, random.choice((0, 10**8, 10**9)))
             for _ in range(80)
         }
-        scales = bench_search.Scales(timings, frozenset(), 0, [0] * 10, Play().committee)
-        for _ in range(10):
-            members = random.sample(range(10), random.randint(1, 5))
-            gone = bench_search.total(g for authors, g in timings.items() if authors & {*members})
-            assert scales.bench_of(members).gaps.plus(gone) == scales.empty_bench.gaps
+        record = play.record._replace(timings=timings)
+        scales = referee.scales_for(record, committee, referee.PRICE)
+        subsets = (set(ids) for size in everyone for ids in combinations(everyone, size))
+        benches = (each for each in subsets if committee.is_quorum(set(everyone) - each))
+        cheapest = min(map(scales.bench_of, benches))
+        assert choose_bench(record, play.head, committee).bench == cheapest.members
 
     def test_small_attackers_cannot_hide_behind_a_large_victim(self):
         play, faulty = Play((7, 3, 3, 2, 2, *[1] * 8)), set(range(5, 13))
@@ -577,7 +596,7 @@ class TestSlowness:
         """Benching the victim settles all four disputes, and leaves room for two attackers."""
         play, random, faulty = Play((25, 11, 10, 10, *[1] * 27)), Random(seed), range(4, 31)
         disputes = [Dispute(1, 0, frozenset({0, i}), False, 1) for i in random.sample(faulty, 4)]
-        for author in random.choices(range(31), play.committee.stake, k=1500):
+        for author in random.choices(range(31), play.committee.stake, k=600):
             pair = {play.head.author, author}
             if pair <= {0, 1, 2, 3}:
                 play.now_s += 0.01

@@ -1,16 +1,9 @@
-"""Finds a cheap bench: a set of replicas to leave out, such that the rest are still a quorum.
+"""The search that grows benches one member at a time, since there are too many to weigh."""
 
-This is the arithmetic behind Referee's rule 4. It reads no chain, and makes no rule. It is given
-the times between blocks, a price for benching each replica, and *demands*: sets of replicas, of
-each of which the bench should hold one. That is the hitting-set problem, which is NP-hard, so the
-search is exhaustive only in a small committee.
-"""
+from collections.abc import Container, Iterable, Iterator, Sequence
+from functools import cached_property
 
-import math
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property, reduce
-from typing import NamedTuple
-
+from replica.leaders.bench_search.scales import Bench, Finding, Gaps, Scales, room
 from replica.wire.committee import Committee
 
 SEARCH_EFFORT = 2**24  # over n cubed: how many benches are weighed at once
@@ -18,89 +11,27 @@ SWAPS = 20  # times n: the steps of a second search, if the first could not weig
 MOST_SWAPS = 3000  # whatever n is, since votes wait for the search
 BEAM_EFFORT = 100  # over n: how many benches the search for speed follows up
 SETS_OF_SUSPECTS = 3  # each may hold a third of the stake, so together they can reach all of it
-ONE_GAP = 1000  # its weight. Gaps are counted in thousandths, so that they fade in whole numbers.
-
-Authors = frozenset[int]
-"""The replicas against which a gap counts."""
 
 
-class Gaps(NamedTuple):
-    """Some of the times between one block and the next."""
+class GreedyScales(Scales):
+    """For a large committee."""
 
-    weight: int = 0
-    total_us: int = 0
+    # With three, attackers that are late only after two honest blocks look no slower than the rest.
+    most_authors = 2
 
-    @property
-    def mean_us(self) -> float:
-        return self.total_us / self.weight
+    def find_bench(self, demands: Sequence[frozenset[int]], hint: frozenset[int]) -> Finding:
+        """If all the benches that are weighed fail, a second search starts from `hint`."""
+        benches, met, is_exhaustive = _meet(demands, self, self.everyone)
+        if not is_exhaustive and not all(met):
+            can_be_benched = frozenset(self.that_fit(self.everyone, self.empty_bench))
+            possible = [each & can_be_benched for each in demands if each & can_be_benched]
+            others, also_met, _ = _meet(demands, self, _swap(hint, possible, self.committee))
+            if also_met > met:
+                benches, met = others, also_met
+        return Finding(_speed_up(benches, self), met, is_exhaustive)
 
-    def plus(self, other: "Gaps") -> "Gaps":
-        return Gaps(self.weight + other.weight, self.total_us + other.total_us)
-
-
-class _Charges(NamedTuple):
-    """By replica, the gaps that count against it. The searches spend their time on these lists."""
-
-    weights: list[int]
-    totals_us: list[int]
-
-
-class Bench(NamedTuple):
-    """A bench that might be chosen. Benches sort by cost, and then by their members' ids."""
-
-    cost: float
-    ids: tuple[int, ...]  # in rising order
-    members: frozenset[int]
-    stake: int
-    gaps: Gaps  # those that count against no member
-
-
-class Finding(NamedTuple):
-    """What a search made of the demands."""
-
-    bench: Bench
-    met: tuple[bool, ...]  # for each demand. Earlier demands matter more, so the greater is better.
-    is_exhaustive: bool  # if so, no bench meets another demand along with those before it
-
-
-class Scales:
-    """Weighs benches. The cost of one is the mean gap among those who would lead, plus a price.
-
-    That price is the fraction `price` of the mean, times the root of its members' `priced_shares`.
-    """
-
-    def __init__(
-        self,
-        timings: Mapping[Authors, Gaps],
-        benched_today: frozenset[int],
-        price: float,
-        priced_shares: Sequence[float],
-        committee: Committee,
-    ) -> None:
-        self.committee = committee
-        self.everyone = frozenset(committee.everyone)
-        self._price, self._priced_shares = price, priced_shares
-        self._savings: dict[Bench, dict[int, float]] = {}  # the searches often cross paths
-        self._timings_of: list[list[tuple[Authors, int, int]]] = [[] for _ in committee.everyone]
-        weights, totals_us = [0] * committee.n, [0] * committee.n
-        for authors, (weight, total_us) in timings.items():
-            for replica in authors:
-                self._timings_of[replica].append((authors, weight, total_us))
-                weights[replica] += weight
-                totals_us[replica] += total_us
-        # Both are by a bench's members. Its charges leave out the gaps that count against those.
-        self._charges = {frozenset[int](): _Charges(weights, totals_us)}
-        self._last_joiner: dict[frozenset[int], int] = {}
-        # Every pool is given n gaps of the usual length, so that a few lucky ones prove little.
-        # That length is today's pool's. The bench's old gaps could be made huge, to drown the rest.
-        usual = total(without(timings, benched_today).values())
-        usual_us = usual.total_us // max(usual.weight, 1) + 1
-        prior = Gaps(ONE_GAP * committee.n, ONE_GAP * committee.n * usual_us)
-        self.empty_bench = self._weigh(frozenset(), 0, total(timings.values()).plus(prior))
-        self.today = self.bench_of(benched_today)
-
-    def bench_of(self, members: Iterable[int]) -> Bench:
-        return reduce(self.with_one_more, members, self.empty_bench)
+    def cheapest_of(self, replicas: frozenset[int]) -> Bench:
+        return self.fill(self.empty_bench, replicas)
 
     def that_fit(self, replicas: Iterable[int], bench: Bench) -> list[int]:
         """Those of `replicas` that are not on `bench`, and for which it has room."""
@@ -129,68 +60,44 @@ class Scales:
     def with_one_more(self, bench: Bench, replica: int) -> Bench:
         stake = bench.stake + self.committee.stake[replica]
         gaps = Gaps(*self._gaps_without(replica, bench))
-        self._last_joiner[members := bench.members | {replica}] = replica
-        return self._weigh(members, stake, gaps)
+        return self.weigh(bench.members | {replica}, stake, gaps)
 
     @cached_property
     def suspects(self) -> set[frozenset[int]]:
         """Sets of replicas that could each account for the slow rounds, whatever the demands."""
         return {self.today.members, _slowing_the_pool(self), *_slowest_in_turn(self)}
 
+    @cached_property
+    def _savings(self) -> dict[Bench, dict[int, float]]:
+        """Those worked out so far, since the searches often cross paths."""
+        return {}
+
+    @cached_property
+    def _by_replica(self) -> tuple[list[int], list[int], list[dict[int, Gaps]]]:
+        """The weight and the total of each one's gaps, and its gaps by their other author."""
+        n = self.committee.n
+        weights, totals_us, shared = [0] * n, [0] * n, [dict[int, Gaps]() for _ in range(n)]
+        for authors, gaps in self.timings.items():
+            one, other = min(authors), max(authors)
+            shared[one][other] = shared[other][one] = gaps
+            for replica in authors:
+                weights[replica] += gaps.weight
+                totals_us[replica] += gaps.total_us
+        return weights, totals_us, shared
+
     def _gaps_without(self, replica: int, bench: Bench) -> tuple[int, int]:
-        weights, totals_us = self._charges.get(bench.members) or self._charge(bench.members)
-        return bench.gaps.weight - weights[replica], bench.gaps.total_us - totals_us[replica]
-
-    def _charge(self, members: frozenset[int]) -> _Charges:
-        """Work out a bench's charges from those of the bench that it grew from."""
-        joiner = self._last_joiner[members]
-        before = members - {joiner}
-        weights, totals_us = map(list.copy, self._charges[before])
-        for authors, weight, total_us in self._timings_of[joiner]:
-            if before.isdisjoint(authors):
-                for replica in authors:
-                    weights[replica] -= weight
-                    totals_us[replica] -= total_us
-        return self._charges.setdefault(members, _Charges(weights, totals_us))
-
-    def _weigh(self, members: frozenset[int], stake: int, gaps: Gaps) -> Bench:
-        share = math.fsum(map(self._priced_shares.__getitem__, members))
-        cost = gaps.mean_us * (1 + self._price * math.sqrt(share))
-        return Bench(cost, tuple(sorted(members)), members, stake, gaps)
-
-
-def room(committee: Committee) -> int:
-    """The most stake that a quorum can do without."""
-    return committee.total - committee.quorum
-
-
-def total(gaps: Iterable[Gaps]) -> Gaps:
-    return Gaps(*map(sum, zip(*gaps, strict=True)))
-
-
-def without(timings: Mapping[Authors, Gaps], bench: frozenset[int]) -> dict[Authors, Gaps]:
-    """The timings that count against nobody on `bench`."""
-    return {authors: gaps for authors, gaps in timings.items() if bench.isdisjoint(authors)}
-
-
-def find_bench(demands: Sequence[frozenset[int]], scales: Scales, hint: frozenset[int]) -> Finding:
-    """A cheap bench that meets every demand, or else the most from the first on.
-
-    If there are too many benches to weigh, and all those weighed fail, a second search starts from
-    the bench `hint`.
-    """
-    benches, met, is_exhaustive = _meet(demands, scales, scales.everyone)
-    if not is_exhaustive and not all(met):
-        can_be_benched = frozenset(scales.that_fit(scales.everyone, scales.empty_bench))
-        possible = [each & can_be_benched for each in demands if each & can_be_benched]
-        others, also_met, _ = _meet(demands, scales, _swap(hint, possible, scales.committee))
-        if also_met > met:
-            benches, met = others, also_met
-    return Finding(_speed_up(benches, scales), met, is_exhaustive)
+        """This is a plain tuple and not `Gaps`, since the searches spend their time here."""
+        weights, totals_us, all_shared = self._by_replica
+        weight = bench.gaps.weight - weights[replica]
+        total_us = bench.gaps.total_us - totals_us[replica]
+        shared = all_shared[replica]
+        for member in shared.keys() & bench.members:  # these gaps are gone already
+            weight, total_us = weight + shared[member].weight, total_us + shared[member].total_us
+        return weight, total_us
 
 
 def _meet(
-    demands: Sequence[frozenset[int]], scales: Scales, preferred: frozenset[int]
+    demands: Sequence[frozenset[int]], scales: GreedyScales, preferred: frozenset[int]
 ) -> tuple[list[Bench], tuple[bool, ...], bool]:
     """Grow benches one demand at a time, by `preferred` replicas where the demand has any.
 
@@ -236,7 +143,7 @@ def _swap(
     return best
 
 
-def _speed_up(benches: list[Bench], scales: Scales) -> Bench:
+def _speed_up(benches: list[Bench], scales: GreedyScales) -> Bench:
     """The cheapest bench that can be found by adding replicas to one of `benches`.
 
     A beam search follows up the cheapest. But demands can put a victim on all of those, so each
@@ -258,7 +165,7 @@ def _speed_up(benches: list[Bench], scales: Scales) -> Bench:
     return min(found)
 
 
-def _slowest_in_turn(scales: Scales) -> Iterator[frozenset[int]]:
+def _slowest_in_turn(scales: GreedyScales) -> Iterator[frozenset[int]]:
     """The slowest replicas, then the slowest of the rest, and so on.
 
     The faulty can make victims look slowest of all, and hide behind them. So those of an earlier
@@ -273,7 +180,7 @@ def _slowest_in_turn(scales: Scales) -> Iterator[frozenset[int]]:
         untried -= suspects
 
 
-def _slowing_the_pool(scales: Scales) -> frozenset[int]:
+def _slowing_the_pool(scales: GreedyScales) -> frozenset[int]:
     """Suspects, beginning with those who would be benched next if today's bench took no room.
 
     Attackers gain from hiding only by slowing the pool, and that shows them here.
