@@ -1,4 +1,9 @@
-"""Holds each author's backlog against one that some honest author must have."""
+"""How much of each author's backlog a block may list.
+
+On a limited uplink, a block that lists many batches is slow to send. A faulty author can make
+countless tiny ones (`test_tiny_batches_do_not_bloat_an_honest_leaders_blocks`), and an outage
+leaves many of everyone's (`test_a_backlog_of_small_batches_does_not_stop_the_chain`).
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,13 +12,16 @@ from replica.config import Config
 from replica.wire.committee import Committee
 
 _USUAL_SPREAD = 1.5  # honest backlogs differ, since near authors' batches come sooner
-_SPARE_TIME = 1 / 32  # of the timeout: what listing the unusual backlogs may add to a proposal
-_FEWEST_SPARE = 8  # batches for each author
+# Shares of the timeout that it may take to send a block's list to all:
+_FOR_USUAL = 1 / 2
+_FOR_SPARE = 1 / 32  # what authors have beyond the usual
+_FOR_RANGES = 1 / 8  # one range of each faulty author, since a range is listed whole
+_FEW = 8  # batches; an author may always have so many
 _REF_BYTES = 45  # what it adds to a block to list a batch
 
 
 def usual(backlogs: Sequence[int], committee: Committee) -> float:
-    """How large a backlog may be and not stand out. The faulty cannot raise it."""
+    """How large a backlog may be and not stand out. Faulty authors' own cannot raise it."""
     stake = 0
     for author in sorted(committee.everyone, key=backlogs.__getitem__, reverse=True):
         stake += committee.stake[author]
@@ -25,13 +33,24 @@ def usual(backlogs: Sequence[int], committee: Committee) -> float:
 def most_per_author(counts: Sequence[int], config: Config) -> float:
     """How many batches of one author a block may list, if the authors have `counts` waiting.
 
-    A faulty author can make countless tiny batches, and a block that listed them all would be slow
-    to send (`test_tiny_batches_do_not_bloat_an_honest_leaders_blocks`). Those with more than usual
-    share some spare room, so that one busy honest author has all of it.
+    Room is shared only among those who need it, so one busy honest author has all that is spare.
     """
+
+    def authors_with_over(count: float) -> int:
+        return max(sum(each > count for each in counts), 1)
+
+    for_usual = _listable(_FOR_USUAL, config) / authors_with_over(_FEW)
+    allowed = min(usual(counts, config.committee), for_usual)
+    return allowed + max(_listable(_FOR_SPARE, config) / authors_with_over(allowed + _FEW), _FEW)
+
+
+def longest_range(config: Config) -> float:
+    """The most batches that one receipt may name together. All replicas must agree on it."""
+    return max(_listable(_FOR_RANGES, config) / max(config.committee.most_faulty, 1), _FEW)
+
+
+def _listable(timeouts: float, config: Config) -> float:
+    """How many batches can be listed to all in that time."""
     if not config.uplink_is_limited:
         return math.inf
-    allowed = usual(counts, config.committee)
-    spare_bytes = config.uplink_bytes_per_s * config.timeout_s * _SPARE_TIME / config.committee.n
-    sharers = max(sum(count > allowed + _FEWEST_SPARE for count in counts), 1)
-    return allowed + max(spare_bytes / _REF_BYTES / sharers, _FEWEST_SPARE)
+    return config.uplink_bytes_per_s * config.timeout_s * timeouts / config.committee.n / _REF_BYTES

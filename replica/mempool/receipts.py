@@ -18,7 +18,7 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from itertools import pairwise
 
-from replica.mempool.backlogs import most_per_author
+from replica.mempool.backlogs import longest_range
 from replica.mempool.holding import Mempool
 from replica.mempool.suspicions import Suspicions
 from replica.step import Context
@@ -29,7 +29,6 @@ from replica.wire.messages import BatchReceipt, BatchRef, digest_of
 _MOST_NAMES = 8192  # in one receipt, and remembered of each peer
 _RANGE_SIZES = (1, 8, 64, 512)
 _FEWEST_OF_EACH_SIZE = 8
-_BLOCKS_ANNOUNCED = 2  # more would fill the uplink with receipts for what cannot yet be listed
 _NAME_BYTES = 50
 
 Range = tuple[BatchRef, ...]
@@ -64,6 +63,10 @@ class Receipts:
         affordable = int(config.uplink_bytes_per_s * config.timeout_s / 16 / n**2 / _NAME_BYTES)
         self._most_per_author = _MOST_NAMES // n
         self._of_each_size = min(max(affordable, _FEWEST_OF_EACH_SIZE), self._most_per_author // 2)
+        if config.uplink_is_limited:
+            # Enough to cover the longest range in shorter ones, or a quorum might never hold it.
+            self._most_per_author = min(self._most_per_author, 6 * self._of_each_size)
+        self._longest_range = longest_range(config)
         self._most_range_bytes = config.block_bytes // n  # a range must fit in a crowded block
         self._heard: dict[int, Recent] = {}  # the names in each replica's receipts
         self._relied_on: dict[int, set[BatchRef]] = {}  # by leader
@@ -89,6 +92,8 @@ class Receipts:
         return ()
 
     def _is_too_large(self, batches: Range) -> bool:
+        if len(batches) > self._longest_range:
+            return True
         return len(batches) > 1 and sum(ref.size_bytes for ref in batches) > self._most_range_bytes
 
     def _holders(self, ref: BatchRef, slots: _Slots) -> list[int]:
@@ -158,9 +163,8 @@ class Receipts:
         """Send a receipt for what is new, and once in each timeout for all, in case of a loss."""
         context, suspects = self._context, tuple(sorted(self.suspicions.current().items()))
         self._is_announcing = bool(suspects)
-        before, counts = self._announced, self._mempool.backlog_counts(self._mempool.next_to_commit)
-        most = _BLOCKS_ANNOUNCED * most_per_author(counts, context.config)
-        self._announced = {a: self._ranges_of(a, before.get(a, {}), most) for a, _ in suspects}
+        before = self._announced
+        self._announced = {a: self._ranges_of(a, before.get(a, {})) for a, _ in suspects}
         if not suspects:
             return
         is_repeat = context.now_s >= self._repeat_at_s
@@ -177,13 +181,12 @@ class Receipts:
         context.set_timer("receipts", context.now_s + self._every_s)
 
     def _ranges_of(
-        self, author: int, announced: Mapping[int, tuple[int, BatchRef]], most: float
+        self, author: int, announced: Mapping[int, tuple[int, BatchRef]]
     ) -> dict[int, tuple[int, BatchRef]]:
-        """Cut about `most` of its uncommitted batches into ranges, keeping those `announced`."""
+        """Cut the author's uncommitted batches into ranges, keeping those already `announced`."""
         ranges: dict[int, tuple[int, BatchRef]] = {}
         sequence = self._mempool.next_to_commit[author]
-        end = sequence + most
-        while len(ranges) < self._most_per_author and sequence < end:
+        while len(ranges) < self._most_per_author:
             if sequence in announced:
                 ranges[sequence] = announced[sequence]
             elif batches := self._range_at(author, sequence):
@@ -201,7 +204,8 @@ class Receipts:
         distance = sequence - self._mempool.next_to_commit[author]
         batches = self._mempool.kept_from(author, sequence, 1)
         for shorter, size in pairwise(_RANGE_SIZES):
-            if sequence % size or distance < shorter * self._of_each_size:
+            is_near = distance < shorter * self._of_each_size
+            if sequence % size or is_near or size > self._longest_range:
                 break
             longer = self._mempool.kept_from(author, sequence, size)
             if self._is_too_large(longer):
