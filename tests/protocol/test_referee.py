@@ -532,6 +532,13 @@ class TestSlowness:
         assert len(play.record.disputes) <= 2
         assert play.record.basis.pool.isdisjoint(play.down)
 
+    def test_an_alert_does_not_raise_the_price_once_the_failed_leader_is_back(self):
+        play, behaviour = Play((1,) * 16), {"late_s": lambda leader: 0.08 * (leader < 5)}
+        play.play(600, **behaviour)
+        play.play(100, lambda *_: not play.skips, **behaviour)
+        assert referee.is_alert(play.record, play.head)
+        assert play.record.bench == set(range(5))
+
     def test_the_late_are_benched_even_after_they_have_framed_others(self):
         play, faulty, victims = Play(), {2, 5, 8}, {0, 1, 3}
 
