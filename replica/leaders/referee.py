@@ -13,7 +13,7 @@ faulty replicas are always such a set, and any other set is soon contradicted.
    While the pool is slow, the timings of the bench wear off, since they may be misleading.
 6. The leader that seems to have failed is missing, and is left out, until it is seen again.
 7. A skipped round also raises an alert, in which replicas that do not sign lose their turns.
-   While the failed leader is missing, only a large gain in speed may take the room for that.
+   To make room for that, only a large gain in speed then benches a replica.
 8. Attackers can choose who signs. So a replica that is ahead of its quota gains nothing by rule 7.
 9. In a stall, everyone leads in turn.
 
@@ -29,7 +29,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from replica.leaders import reasons
-from replica.leaders.bench_search import kind_of_scales
+from replica.leaders.bench_search import SMALL_COMMITTEE, kind_of_scales
 from replica.leaders.bench_search.scales import (
     ONE_GAP,
     Authors,
@@ -52,7 +52,7 @@ REVIEW_EVERY = 2  # times n blocks
 KEPT_PERCENT = 80  # of the pool's timings at each review, so that they cover about 10n blocks
 LEAST_WEIGHT = ONE_GAP // 16  # a timing that has faded below this is dropped
 PRICE = 0.2  # times the root of the share benched: a tenth must save 6% of a round, a third 10%
-OUTAGE_PRICE = 0.6  # 16% and 26%, since the room is then wanted for those who may be down
+ALERT_PRICE = 0.6  # 16% and 26%, since the room is then wanted for those who may be down
 SAVING_TO_WIDEN = 1 / 20  # of the time that a round takes now; more would let attackers be later
 SAVING_TO_SET_ASIDE = 1 / 4
 WEAR = 1 / 4  # of the time that the pool loses: what may be spent on trying the bench again
@@ -235,9 +235,14 @@ def is_alert(record: Record, block: Link) -> bool:
     return block.round < record.alert_until_round
 
 
-def is_outage(record: Record, block: Link) -> bool:
-    """Rule 7. Whether more may be down. An alert alone is too cheap for attackers to raise."""
-    return is_alert(record, block) and bool(record.missing)
+def wants_room(record: Record, block: Link) -> bool:
+    """Rule 7. Whether to raise the price of the bench, since more replicas may be down.
+
+    In a small committee one must be missing too. There a gap has three authors, so attackers that
+    choose the signers can be in nearly every gap, and would get far more than the price.
+    """
+    is_large = len(record.standings) > SMALL_COMMITTEE
+    return is_alert(record, block) and (is_large or bool(record.missing))
 
 
 def note_the_skip(record: Record, block: Link, parent: Link, chain: Chain) -> Record:
@@ -451,7 +456,7 @@ def choose_bench(record: Record, block: Link, committee: Committee) -> Record:
     let_off = forgiven(record, block.round)
     excused = first_offences(record) | let_off
     held = record._replace(disputes=tuple(each for each in record.disputes if each not in let_off))
-    scales = scales_for(held, committee, OUTAGE_PRICE if is_outage(record, block) else PRICE)
+    scales = scales_for(held, committee, ALERT_PRICE if wants_room(record, block) else PRICE)
     disputes = sorted(record.disputes, key=attrgetter("leader_was_missing", "round"), reverse=True)
     to_settle = [each for each in disputes if each not in excused]
     bench, met, is_exhaustive = settle(to_settle, scales, record.unforgiving_bench)

@@ -532,12 +532,15 @@ class TestSlowness:
         assert len(play.record.disputes) <= 2
         assert play.record.basis.pool.isdisjoint(play.down)
 
-    def test_an_alert_does_not_raise_the_price_once_the_failed_leader_is_back(self):
-        play, behaviour = Play((1,) * 16), {"late_s": lambda leader: 0.08 * (leader < 5)}
+    @pytest.mark.parametrize(("n", "bench"), [(10, {0, 1, 2}), (16, set())])
+    def test_an_alert_with_nobody_missing_raises_the_price_only_in_a_large_committee(
+        self, n, bench
+    ):
+        play, behaviour = Play((1,) * n), {"late_s": lambda leader: 0.08 * (leader < n // 3)}
         play.play(600, **behaviour)
         play.play(100, lambda *_: not play.skips, **behaviour)
         assert referee.is_alert(play.record, play.head)
-        assert play.record.bench == set(range(5))
+        assert play.record.bench == bench
 
     def test_the_late_are_benched_even_after_they_have_framed_others(self):
         play, faulty, victims = Play(), {2, 5, 8}, {0, 1, 3}
