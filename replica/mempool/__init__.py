@@ -17,7 +17,7 @@ and a faulty author could force it in every round by sending its batches to the 
 voter also *suspects* the author for a while, and tells everyone (`suspicions.py`). All replicas
 then send *receipts* that say which of that author's batches they hold, and leaders list only those
 that a quorum holds (`receipts.py`). A false suspicion costs an honest author the wait for the
-receipts, and nothing else. An author whose batches keep coming just before the fetch is suspected
+receipts, and seldom more. An author whose batches keep coming just before the fetch is suspected
 too (`lateness.py`).
 
 This package may import `blocks` and the parts below it, but not `sync` or `consensus`.

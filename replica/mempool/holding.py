@@ -213,7 +213,9 @@ class Mempool:
     def backlog_counts(self, next_batches: tuple[int, ...]) -> list[int]:
         """For each author, how many of its batches are waiting, from `next_batches` on."""
         listed = map(sub, next_batches, self.next_to_commit)
-        return [len(slots) - count for slots, count in zip(self._waiting, listed, strict=True)]
+        return [
+            max(len(slots) - count, 0) for slots, count in zip(self._waiting, listed, strict=True)
+        ]
 
     def commit(self, block: Block, node: Node) -> None:
         """Settle the slots that `block` lists, and move its batches into the payload window."""
