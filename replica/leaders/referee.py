@@ -55,7 +55,7 @@ PRICE = 0.2  # times the root of the share benched: a tenth must save 6% of a ro
 ALERT_PRICE = 0.6  # 16% and 26%, since the room is then wanted for those who may be down
 SAVING_TO_WIDEN = 1 / 20  # of the time that a round takes now; more would let attackers be later
 SAVING_TO_SET_ASIDE = 1 / 4
-WEAR = 1 / 4  # of the time that the pool loses: what may be spent on trying the bench again
+WEAR = 1 / 2  # of the time that the pool loses: what may be spent on trying the bench again
 MOST_UNSETTLED = 5  # times n: disputes that wait for a later search
 BLOCKS_TO_RANK_SILENCE = 4
 MOST_BLOCKS_AHEAD = 5  # of a replica's quota; with fewer, luck would often put the honest past it
@@ -332,13 +332,13 @@ def wear_off(record: Record, block: Link, committee: Committee) -> Record:
 
     The benched make no new timings, so the framed could not otherwise clear themselves. And trying
     real attackers again costs about as much time as had to wear off, so only that share is at risk.
-    The pool loses whatever it would save, beyond the price, if the bench had room for more.
+    The pool loses whatever it would save if the bench had room for more. No price is taken off
+    that, or attackers that had framed others could be late by the price for nothing.
     """
     if not record.bench:
         return record
     live = without(record.timings, record.bench)
-    shares = [stake / committee.total for stake in committee.stake]
-    scales = kind_of_scales(committee.n)(live, frozenset(), PRICE, shares, committee)
+    scales = kind_of_scales(committee.n)(live, frozenset(), 0, [0] * committee.n, committee)
     quickest = scales.cheapest_of(scales.everyone - record.bench)
     lost_us = (scales.empty_bench.cost - quickest.cost) * (block.height - record.reviewed_height)
     if not (worn_us := int(WEAR * lost_us)):

@@ -740,7 +740,17 @@ class TestSlowness:
         )
         led = play.play(6000, late_s=lambda leader: 0.06 * (leader in faulty) - 0.09)
         assert play.record.bench == faulty
-        assert 0.06 * sum(led[i] for i in faulty) < 4 * kept_s
+        assert 0.06 * sum(led[i] for i in faulty) < 2 * kept_s
+
+    def test_their_gaps_wear_off_even_if_the_attackers_stay_under_the_price(self):
+        play, faulty, victims = Play(), {3, 6, 9}, frozenset({0, 1, 2})
+        play.play(19)
+        timings = {victims: Gaps(10_000, 10_000 * 300_000)}
+        for authors in map(frozenset, combinations(range(3, 10), 3)):
+            timings[authors] = Gaps(3000, 3000 * (105_000 if authors & faulty else 100_000))
+        record = play.record._replace(timings=timings, bench=victims)
+        worn = referee.wear_off(record, play.head, play.committee).timings
+        assert worn[victims].mean_us < 299_000
 
     @pytest.mark.parametrize("slow_s", [0, 0.02, 0.2])
     def test_to_try_the_bench_again_costs_a_fraction_of_what_the_pool_loses(
@@ -755,7 +765,7 @@ class TestSlowness:
 
         play.play(500, late_s=late_s)
         led = play.play(5000, late_s=late_s)
-        assert 0.9 * sum(led[i] for i in faulty) <= slow_s * 5000 * 3 / 7 / 3
+        assert 0.9 * sum(led[i] for i in faulty) <= slow_s * 5000 * 3 / 7 * 0.6
 
     def test_forged_times_do_not_set_true_disputes_aside(self):
         """Two attackers are benched. The third dates its blocks ahead after those of victims."""

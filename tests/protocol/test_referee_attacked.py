@@ -189,4 +189,4 @@ def test_a_clock_that_is_slow_or_under_a_round_fast_costs_no_turns(skew):
 def test_dating_a_late_block_ahead_does_not_hide_that_it_is_late():
     byzantine = dict.fromkeys((3, 6, 9), "plan:do=10 rounds late 0.1 and postdate 0.9")
     run = simulate(policy="referee", byzantine=byzantine, duration=25, **LINKS)
-    assert not {block.author for block in run.blocks[-150:]} & set(byzantine)
+    assert sum(block.author in byzantine for block in run.blocks[-300:]) < 30  # 90 would be fair
