@@ -99,22 +99,41 @@ class Server:
         if request.target.digest == self._parent and is_near and sender not in self._shown_parent:
             self._shown_parent.add(sender)
             queue = self._repairs
-        self.outbox.add(queue, sender, self._block_reply(request, highest_qc))
+        self.outbox.add(queue, sender, self._block_replies(request, highest_qc))
 
-    def _block_reply(self, request: BlockRequest, highest_qc: Certificate) -> Iterator[BlockReply]:
-        """One reply with blocks on the way to the target or, if that is unknown, to the highest."""
+    def _block_replies(
+        self, request: BlockRequest, highest_qc: Certificate
+    ) -> Iterator[BlockReply]:
+        """The blocks on the way to the target or, if that is unknown, to the highest.
+
+        A peer that is far behind gets one reply. One that is near gets all, however large they are.
+        Otherwise attackers could swell the blocks, and so make one fetch take many round trips
+        (`test_a_few_large_blocks_come_in_one_round_trip`).
+        """
         store, tree, above_height = self._context.store, self._tree, request.above_height
         known = (each for each in (request.target, highest_qc) if each.digest in tree.nodes)
         certificate = next(known, None) or store.commit_head().certificate
         uncommitted = (b for b in tree.path(certificate.digest) if b.height > above_height)
-        blocks: list[Block] = []
-        room_bytes = min(_BLOCK_REPLY_BYTES, self._longest_bytes)
-        for block in islice(chain(store.committed(above_height), uncommitted), MAX_BLOCKS + 1):
-            if len(blocks) == MAX_BLOCKS or room_bytes < 0:
-                certificate = block.certificate
-                break
-            blocks.append(block)
-            room_bytes -= _size_bytes(block)
-        if blocks:
-            decision = next(filter(None, (store.decision(b.height) for b in blocks[::-1])), None)
-            yield BlockReply(tuple(blocks), certificate, decision)
+        blocks = chain(store.committed(above_height), uncommitted)
+        nearest = list(islice(blocks, _NEAR + 1))
+        most = 1 if len(nearest) > _NEAR else _NEAR
+        replies = list(islice(self._in_replies(chain(nearest, blocks), certificate), most))
+        del blocks  # it reads from the store, which must not stay open while the replies wait
+        yield from replies
+
+    def _in_replies(self, blocks: Iterable[Block], last: Certificate) -> Iterator[BlockReply]:
+        """Cut a stretch of the chain into replies. The certificate `last` is for its last block."""
+        lot: list[Block] = []
+        size_bytes, most_bytes = 0, min(_BLOCK_REPLY_BYTES, self._longest_bytes)
+        for block in blocks:
+            if len(lot) == MAX_BLOCKS or size_bytes > most_bytes:
+                yield self._reply(lot, block.certificate)
+                lot, size_bytes = [], 0
+            lot.append(block)
+            size_bytes += _size_bytes(block)
+        if lot:
+            yield self._reply(lot, last)
+
+    def _reply(self, blocks: list[Block], certificate: Certificate) -> BlockReply:
+        decisions = (self._context.store.decision(block.height) for block in reversed(blocks))
+        return BlockReply(tuple(blocks), certificate, next(filter(None, decisions), None))

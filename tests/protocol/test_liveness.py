@@ -253,6 +253,19 @@ def test_a_leader_serves_its_blocks_parent_ahead_of_other_requests():
     assert rig.recipients(BlockReply) == [(2,), (3,)]
 
 
+@pytest.mark.parametrize(("length", "sent"), [(4, 4), (12, 2)])
+def test_a_few_large_blocks_come_in_one_round_trip(length, sent):
+    rig = Rig(bandwidth="50kbit")  # so that any block with a QC fills a reply
+    blocks = rig.grow(*((i, i + 1) for i in range(length)))
+    rig.receive(BlockRequest(rig.certificate(blocks[length]), 0), 2)
+    while "serve_blocks" in rig.timers:
+        rig.fire("serve_blocks")
+    replies = rig.sent(BlockReply)
+    assert [block.height for reply in replies for block in reply.blocks] == [*range(1, sent + 1)]
+    assert len(replies) == sent - 1
+    assert all(reply.certificate.digest == reply.blocks[-1].digest for reply in replies)
+
+
 def test_a_repair_does_not_wait_for_a_burst_of_other_replies():
     rig = Rig(me=1, bandwidth="100Mbit")
     rig.receive(small := rig.batch(0, 0), 0)
