@@ -117,9 +117,7 @@ class Server:
         blocks = chain(store.committed(above_height), uncommitted)
         nearest = list(islice(blocks, _NEAR + 1))
         most = 1 if len(nearest) > _NEAR else _NEAR
-        replies = list(islice(self._in_replies(chain(nearest, blocks), certificate), most))
-        del blocks  # it reads from the store, which must not stay open while the replies wait
-        yield from replies
+        yield from islice(self._in_replies(chain(nearest, blocks), certificate), most)
 
     def _in_replies(self, blocks: Iterable[Block], last: Certificate) -> Iterator[BlockReply]:
         """Cut a stretch of the chain into replies. The certificate `last` is for its last block."""
