@@ -45,7 +45,10 @@ class BlockSync:
             self._ask_endorsers(missing)
         elif isinstance(message, Proposal) or self._committee.tolerates(self._awaited):
             awaited = self._awaited.get(sender)
-            if awaited is None or not self._tree.lacks(awaited[0]):
+            is_idle = awaited is None or not self._tree.lacks(awaited[0])
+            if is_idle or (
+                awaited and isinstance(message, Proposal) and awaited[0].round < missing.round
+            ):
                 self._ask(sender, missing)
 
     def unpark(self) -> Iterable[tuple[Message, int]]:

@@ -10,16 +10,14 @@ from replica.wire.messages import Message
 _MOST_QUEUED = 1 / 1024  # of the timeout: a reply is handed to the uplink this long before its turn
 
 
-@dataclass
+@dataclass(eq=False)
 class Queue:
     """Replies of one kind. They get `share` of the uplink, with a burst of one timeout's worth."""
 
     timer: Timer
     share: float
     jobs: dict[int, Iterator[Message]] = field(default_factory=dict)  # by peer
-    # When what has been sent will be paid for: in all, and at the last reply to each peer.
-    paid_at_s: float = 0.0
-    turns_s: dict[int, float] = field(default_factory=dict)
+    paid_at_s: float = 0.0  # when what has been sent will be paid for
 
 
 class Outbox:
@@ -36,6 +34,7 @@ class Outbox:
         self._queues = queues
         self._uplink_bytes_per_s = context.config.uplink_bytes_per_s
         self._sent_at_s = 0.0  # when an idle uplink would have sent the replies that it was given
+        self._turns_s: dict[int, float] = {}  # by peer: until when it has had its share of replies
 
     def add(self, queue: Queue, to: int, replies: Iterable[Message]) -> None:
         """Queue `replies` in place of those still queued for `to`. Each is made when it is sent."""
@@ -45,9 +44,8 @@ class Outbox:
     def send_due(self) -> None:
         """Send as many replies as the pace allows, and set the timers for the rest."""
         context = self._context
-        for queue in self._queues:
-            while queue.jobs and self._due_s(queue) <= context.now_s:
-                self._send_next(queue)
+        while due := [q for q in self._queues if q.jobs and self._due_s(q) <= context.now_s]:
+            self._send_next(*min(((q, to) for q in due for to in q.jobs), key=self._rank))
         for queue in self._queues:
             if queue.jobs:
                 context.set_timer(queue.timer, self._due_s(queue))
@@ -56,9 +54,17 @@ class Outbox:
         timeout_s = self._context.config.timeout_s
         return max(queue.paid_at_s - timeout_s, self._sent_at_s - _MOST_QUEUED * timeout_s)
 
-    def _send_next(self, queue: Queue) -> None:
-        """Whoever has had least of late goes next."""
-        to = min(queue.jobs, key=lambda to: queue.turns_s.get(to, 0.0))
+    def _rank(self, job: tuple[Queue, int]) -> tuple[bool, int, float]:
+        """A peer that has had less than its share goes first, whichever its queue.
+
+        Otherwise faulty peers could shut it out with requests of a higher priority
+        (`test_repairs_do_not_shut_out_a_peer_that_has_had_nothing`).
+        """
+        queue, to = job
+        turn_s = self._turns_s.get(to, 0.0)
+        return turn_s > self._context.now_s, self._queues.index(queue), turn_s
+
+    def _send_next(self, queue: Queue, to: int) -> None:
         if (reply := next(queue.jobs[to], None)) is None:
             del queue.jobs[to]
             return
@@ -66,4 +72,5 @@ class Outbox:
         now_s, sending_s = self._context.now_s, wire_bytes(reply) / self._uplink_bytes_per_s
         self._sent_at_s = max(self._sent_at_s, now_s) + 2 * sending_s  # replies get half the uplink
         queue.paid_at_s = max(queue.paid_at_s, now_s) + sending_s / queue.share
-        queue.turns_s[to] = max(queue.turns_s.get(to, 0.0), now_s) + sending_s / queue.share
+        turn_s = max(self._turns_s.get(to, 0.0), now_s)
+        self._turns_s[to] = turn_s + 2 * sending_s * len(self._context.others)

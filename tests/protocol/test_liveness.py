@@ -279,6 +279,30 @@ def test_a_repair_does_not_wait_for_a_burst_of_other_replies():
     assert rig.recipients(BatchReply)[:2] == [(2,), (3,)]
 
 
+def test_repairs_do_not_shut_out_a_peer_that_has_had_nothing():
+    rig = Rig(me=1, bandwidth="100Mbit")
+    rig.fire("propose")
+    first = rig.sent(Proposal)[0].block
+    for sequence in range(4):
+        rig.receive(rig.batch(2, sequence, bytes(150_000)), 2)
+        rig.receive(rig.batch(0, sequence, bytes(150_000)), 0)
+    rig.receive(rig.certificate(first), 0)
+    rig.receive(BatchRequest(rig.sent(Proposal)[1].block.batches), 2)
+    rig.receive(BlockRequest(rig.certificate(rig.sent(Proposal)[1].block), 0), 3)
+    rig.fire("serve_blocks")
+    replies = [type(each) for each in rig.sent(BatchReply | BlockReply)]
+    assert replies[:2] == [BatchReply, BlockReply]
+
+
+def test_a_leader_is_asked_for_its_parent_though_it_owes_an_older_block():
+    rig = Rig()
+    blocks = rig.chain(3)
+    rig.receive(rig.certificate(blocks[0]))
+    rig.propose(blocks[2])
+    rig.propose(blocks[2])
+    assert [request.target.round for request in rig.sent(BlockRequest)] == [1, 2]
+
+
 class TestASecondLeader:
     @pytest.fixture
     def rig(self):
