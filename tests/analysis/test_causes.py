@@ -149,7 +149,7 @@ def test_causes_that_are_no_one_replicas(options, finding):
 
 @pytest.mark.parametrize(
     ("options", "back_s", "cause"),
-    [({"bandwidth": "500kbit"}, 2.4, "lagging_leader"), ({"n": 7}, 2.05, "lagging_collector")],
+    [({"bandwidth": "500kbit"}, 2.48, "lagging_leader"), ({"n": 7}, 2.05, "lagging_collector")],
 )
 def test_a_replica_that_is_back_is_blamed_until_it_has_caught_up(options, back_s, cause):
     """The collector does vote in the end, long after the others."""
