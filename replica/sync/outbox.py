@@ -17,7 +17,9 @@ class Queue:
     timer: Timer
     share: float
     jobs: dict[int, Iterator[Message]] = field(default_factory=dict)  # by peer
-    paid_at_s: float = 0.0  # when what has been sent will be paid for
+    # When what has been sent will be paid for: in all, and at the last reply to each peer.
+    paid_at_s: float = 0.0
+    turns_s: dict[int, float] = field(default_factory=dict)
 
 
 class Outbox:
@@ -34,7 +36,7 @@ class Outbox:
         self._queues = queues
         self._uplink_bytes_per_s = context.config.uplink_bytes_per_s
         self._sent_at_s = 0.0  # when an idle uplink would have sent the replies that it was given
-        self._turns_s: dict[int, float] = {}  # by peer: until when it has had its share of replies
+        self._had_share_until_s: dict[int, float] = {}  # by peer, of all the queues together
 
     def add(self, queue: Queue, to: int, replies: Iterable[Message]) -> None:
         """Queue `replies` in place of those still queued for `to`. Each is made when it is sent."""
@@ -58,11 +60,13 @@ class Outbox:
         """A peer that has had less than its share goes first, whichever its queue.
 
         Otherwise faulty peers could shut it out with requests of a higher priority
-        (`test_repairs_do_not_shut_out_a_peer_that_has_had_nothing`).
+        (`test_repairs_do_not_shut_out_a_peer_that_has_had_nothing`). Within a queue only what it
+        has had of that queue counts, since the faulty can make it fetch much of another
+        (`test_a_repair_is_not_put_last_for_what_its_peer_fetched_before`).
         """
         queue, to = job
-        turn_s = self._turns_s.get(to, 0.0)
-        return turn_s > self._context.now_s, self._queues.index(queue), turn_s
+        has_had_share = self._had_share_until_s.get(to, 0.0) > self._context.now_s
+        return has_had_share, self._queues.index(queue), queue.turns_s.get(to, 0.0)
 
     def _send_next(self, queue: Queue, to: int) -> None:
         if (reply := next(queue.jobs[to], None)) is None:
@@ -72,5 +76,6 @@ class Outbox:
         now_s, sending_s = self._context.now_s, wire_bytes(reply) / self._uplink_bytes_per_s
         self._sent_at_s = max(self._sent_at_s, now_s) + 2 * sending_s  # replies get half the uplink
         queue.paid_at_s = max(queue.paid_at_s, now_s) + sending_s / queue.share
-        turn_s = max(self._turns_s.get(to, 0.0), now_s)
-        self._turns_s[to] = turn_s + 2 * sending_s * len(self._context.others)
+        queue.turns_s[to] = max(queue.turns_s.get(to, 0.0), now_s) + sending_s / queue.share
+        from_s = max(self._had_share_until_s.get(to, 0.0), now_s)
+        self._had_share_until_s[to] = from_s + 2 * sending_s * len(self._context.others)

@@ -294,6 +294,23 @@ def test_repairs_do_not_shut_out_a_peer_that_has_had_nothing():
     assert replies[:2] == [BatchReply, BlockReply]
 
 
+def test_a_repair_is_not_put_last_for_what_its_peer_fetched_before():
+    rig = Rig(me=1, bandwidth="100Mbit")
+    rig.fire("propose")
+    batches = [rig.batch(author, i, bytes(150_000)) for i in range(4) for author in (0, 2)]
+    for batch in batches:
+        rig.receive(batch, batch.author)
+    rig.receive(BatchRequest(tuple(batch.ref for batch in batches[:6])), 3)
+    while "serve_batches" in rig.timers:
+        rig.fire("serve_batches")
+    rig.receive(rig.certificate(rig.sent(Proposal)[0].block), 0)
+    listed, before = rig.sent(Proposal)[1].block.batches, len(rig.sent(BatchReply))
+    rig.receive(BatchRequest(listed), 2)
+    rig.receive(BatchRequest(listed[:1]), 3)
+    rig.fire("serve_repairs")
+    assert rig.recipients(BatchReply)[before:] == [(2,), (3,)]
+
+
 def test_a_leader_is_asked_for_its_parent_though_it_owes_an_older_block():
     rig = Rig()
     blocks = rig.chain(3)
