@@ -340,7 +340,7 @@ def wear_off(record: Record, block: Link, committee: Committee) -> Record:
     live = without(record.timings, record.bench)
     scales = kind_of_scales(committee.n)(live, frozenset(), 0, [0] * committee.n, committee)
     quickest = scales.cheapest_of(scales.everyone - record.bench)
-    lost_us = (scales.empty_bench.cost - quickest.cost) * (block.height - record.reviewed_height)
+    lost_us = (scales.today.cost - quickest.cost) * (block.height - record.reviewed_height)
     if not (worn_us := int(WEAR * lost_us)):
         return record
     kept = {authors: gaps for authors, gaps in record.timings.items() if authors not in live}

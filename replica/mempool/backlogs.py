@@ -35,6 +35,8 @@ def most_per_author(counts: Sequence[int], config: Config) -> float:
 
     Room is shared only among those who need it, so one busy honest author has all that is spare.
     """
+    if not config.uplink_is_limited:
+        return math.inf
 
     def authors_with_over(count: float) -> int:
         return max(sum(each > count for each in counts), 1)
@@ -46,11 +48,11 @@ def most_per_author(counts: Sequence[int], config: Config) -> float:
 
 def longest_range(config: Config) -> float:
     """The most batches that one receipt may name together. All replicas must agree on it."""
+    if not config.uplink_is_limited:
+        return math.inf
     return max(_listable(_FOR_RANGES, config) / max(config.committee.most_faulty, 1), _FEW)
 
 
 def _listable(timeouts: float, config: Config) -> float:
     """How many batches can be listed to all in that time."""
-    if not config.uplink_is_limited:
-        return math.inf
     return config.uplink_bytes_per_s * config.timeout_s * timeouts / config.committee.n / _REF_BYTES
