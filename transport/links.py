@@ -6,6 +6,9 @@ from random import Random
 
 from transport.topology import Topology
 
+REPLY_SHARE = 1 / 2
+"""The share of an uplink's bandwidth at which replies leave."""
+
 
 @dataclass(frozen=True, slots=True)
 class Network:
@@ -115,8 +118,8 @@ class Uplink:
         """Give the time when a message will have left. It takes `sending_s` at full bandwidth."""
         start_s = max(now_s, self._free_at_s)
         if is_reply:
-            self._replied_at_s = max(start_s, self._replied_at_s) + 2 * sending_s
+            self._replied_at_s = max(start_s, self._replied_at_s) + sending_s / REPLY_SHARE
             return self._replied_at_s
-        beside_replies_s = min(max(self._replied_at_s - start_s, 0), 2 * sending_s)
-        self._free_at_s = start_s + sending_s + beside_replies_s / 2
+        beside_replies_s = min(max(self._replied_at_s - start_s, 0), sending_s / (1 - REPLY_SHARE))
+        self._free_at_s = start_s + sending_s + beside_replies_s * REPLY_SHARE
         return self._free_at_s

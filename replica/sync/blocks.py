@@ -34,21 +34,22 @@ class BlockSync:
         """Keep `message` until the block that `missing` certifies has come, and ask for it.
 
         The sender is asked, unless more peers than can be faulty have been asked already. A leader
-        is asked in any case, so that its round costs a voter only one more round trip
+        is asked for each proposal in any case, since only that request is served as a repair. So
+        its round costs a voter only one more round trip
         (`test_a_leader_is_asked_at_once_whoever_else_owes_a_reply`).
         """
         context, first = self._context, not self._parked
+        is_repeat = self._parked.get((sender, type(message))) == (missing, message)
         self._parked[sender, type(message)] = (missing, message)
         if first:
             context.set_timer("blocks", context.now_s + _HEAD_START * context.config.timeout_s)
         if sender == context.me:  # it has counted votes for a block that it was not shown
             self._ask_endorsers(missing)
-        elif isinstance(message, Proposal) or self._committee.tolerates(self._awaited):
+        elif isinstance(message, Proposal) and not is_repeat:
+            self._ask(sender, missing)
+        elif self._committee.tolerates(self._awaited):
             awaited = self._awaited.get(sender)
-            is_idle = awaited is None or not self._tree.lacks(awaited[0])
-            if is_idle or (
-                awaited and isinstance(message, Proposal) and awaited[0].round < missing.round
-            ):
+            if awaited is None or not self._tree.lacks(awaited[0]):
                 self._ask(sender, missing)
 
     def unpark(self) -> Iterable[tuple[Message, int]]:

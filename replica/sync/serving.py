@@ -6,7 +6,7 @@ from itertools import chain, islice
 from replica.blocks.tree import BlockTree
 from replica.mempool.holding import MAX_REFS
 from replica.step import Context
-from replica.sync.outbox import Outbox, Queue
+from replica.sync.outbox import REPLY_SHARE, Outbox, Queue
 from replica.wire.messages import (
     BatchRef,
     BatchReply,
@@ -48,16 +48,17 @@ class Server:
     """Answers requests for blocks and for batches.
 
     A *repair* is a voter's first request for the parent or the batches of this replica's latest
-    proposal. The round waits for it, so repairs have a queue of their own, which goes first
-    (`test_a_leader_serves_its_blocks_parent_ahead_of_other_requests`).
+    proposal. The round waits for it, so repairs have a queue of their own, with more weight
+    (`test_a_leader_serves_its_blocks_parent_ahead_of_other_requests`). It may use all that replies
+    get of the uplink, or the faulty could use its share up just before a proposal.
     """
 
     def __init__(self, context: Context, tree: BlockTree) -> None:
         self._context = context
         self._tree = tree
-        self._repairs = Queue("serve_repairs", 1 / 4)
-        self._blocks = Queue("serve_blocks", 1 / 8)
-        self._batches = Queue("serve_batches", 1 / 8)
+        self._repairs = Queue("serve_repairs", share=REPLY_SHARE, weight=16)
+        self._blocks = Queue("serve_blocks", share=1 / 8)
+        self._batches = Queue("serve_batches", share=1 / 8)
         self.outbox = Outbox(context, self._repairs, self._blocks, self._batches)
         # A reply holds up those that follow it on the uplink.
         self._longest_bytes = context.config.uplink_bytes_per_s * context.config.timeout_s / 64

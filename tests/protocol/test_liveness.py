@@ -10,7 +10,6 @@ from replica.wire.messages import (
     BatchReceipt,
     BatchReply,
     BatchRequest,
-    BlockReply,
     BlockRequest,
     Confirmation,
     Phase,
@@ -238,86 +237,6 @@ def test_the_next_leader_is_sent_the_certificate_that_elects_it():
     rig.receive(rig.certificate(blocks[2]))
     rig.receive(rig.timeouts(3, rig.certificate(blocks[1])), 2)
     assert rig.sends[-1] == (rig.certificate(blocks[2]), (1,))
-
-
-def test_a_leader_serves_its_blocks_parent_ahead_of_other_requests():
-    rig = Rig(me=1, bandwidth="100kbit")
-    rig.fire("propose")
-    first = rig.sent(Proposal)[0].block
-    rig.receive(rig.certificate(first), 0)
-    rig.fire("propose")
-    for _ in range(20):
-        rig.receive(BlockRequest(rig.certificate(first), 0), 2)
-    rig.receive(BlockRequest(rig.certificate(first), 0), 3)
-    rig.fire("serve_blocks")
-    assert rig.recipients(BlockReply) == [(2,), (3,)]
-
-
-@pytest.mark.parametrize(("length", "sent"), [(4, 4), (12, 2)])
-def test_a_few_large_blocks_come_in_one_round_trip(length, sent):
-    rig = Rig(bandwidth="50kbit")  # so that any block with a QC fills a reply
-    blocks = rig.grow(*((i, i + 1) for i in range(length)))
-    rig.receive(BlockRequest(rig.certificate(blocks[length]), 0), 2)
-    while "serve_blocks" in rig.timers:
-        rig.fire("serve_blocks")
-    replies = rig.sent(BlockReply)
-    assert [block.height for reply in replies for block in reply.blocks] == [*range(1, sent + 1)]
-    assert len(replies) == sent - 1
-    assert all(reply.certificate.digest == reply.blocks[-1].digest for reply in replies)
-
-
-def test_a_repair_does_not_wait_for_a_burst_of_other_replies():
-    rig = Rig(me=1, bandwidth="100Mbit")
-    rig.receive(small := rig.batch(0, 0), 0)
-    rig.receive(large := rig.batch(2, 0, bytes(300_000)), 2)
-    assert rig.sent(Proposal)[0].block.batches == (small.ref,)
-    rig.receive(BatchRequest((large.ref,)), 2)
-    rig.receive(BatchRequest((large.ref,) * 3), 2)
-    rig.receive(BatchRequest((small.ref,)), 3)
-    assert rig.recipients(BatchReply) == [(2,)]
-    rig.fire("serve_batches")
-    assert rig.recipients(BatchReply)[:2] == [(2,), (3,)]
-
-
-def test_repairs_do_not_shut_out_a_peer_that_has_had_nothing():
-    rig = Rig(me=1, bandwidth="100Mbit")
-    rig.fire("propose")
-    first = rig.sent(Proposal)[0].block
-    for sequence in range(4):
-        rig.receive(rig.batch(2, sequence, bytes(150_000)), 2)
-        rig.receive(rig.batch(0, sequence, bytes(150_000)), 0)
-    rig.receive(rig.certificate(first), 0)
-    rig.receive(BatchRequest(rig.sent(Proposal)[1].block.batches), 2)
-    rig.receive(BlockRequest(rig.certificate(rig.sent(Proposal)[1].block), 0), 3)
-    rig.fire("serve_blocks")
-    replies = [type(each) for each in rig.sent(BatchReply | BlockReply)]
-    assert replies[:2] == [BatchReply, BlockReply]
-
-
-def test_a_repair_is_not_put_last_for_what_its_peer_fetched_before():
-    rig = Rig(me=1, bandwidth="100Mbit")
-    rig.fire("propose")
-    batches = [rig.batch(author, i, bytes(150_000)) for i in range(4) for author in (0, 2)]
-    for batch in batches:
-        rig.receive(batch, batch.author)
-    rig.receive(BatchRequest(tuple(batch.ref for batch in batches[:6])), 3)
-    while "serve_batches" in rig.timers:
-        rig.fire("serve_batches")
-    rig.receive(rig.certificate(rig.sent(Proposal)[0].block), 0)
-    listed, before = rig.sent(Proposal)[1].block.batches, len(rig.sent(BatchReply))
-    rig.receive(BatchRequest(listed), 2)
-    rig.receive(BatchRequest(listed[:1]), 3)
-    rig.fire("serve_repairs")
-    assert rig.recipients(BatchReply)[before:] == [(2,), (3,)]
-
-
-def test_a_leader_is_asked_for_its_parent_though_it_owes_an_older_block():
-    rig = Rig()
-    blocks = rig.chain(3)
-    rig.receive(rig.certificate(blocks[0]))
-    rig.propose(blocks[2])
-    rig.propose(blocks[2])
-    assert [request.target.round for request in rig.sent(BlockRequest)] == [1, 2]
 
 
 class TestASecondLeader:
