@@ -1,4 +1,4 @@
-"""The worst attacks known on ten replicas. Run this file for their scores.
+"""Attacks that know the policy, on ten replicas. Run this file for their scores.
 
 All spare the oracle, under which no attacker leads: they behave until one of them has led.
 """

@@ -29,7 +29,8 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from replica.leaders import reasons
-from replica.leaders.bench_search import SMALL_COMMITTEE, kind_of_scales
+from replica.leaders.bench_search.exhaustive import ExhaustiveScales
+from replica.leaders.bench_search.greedy import GreedyScales
 from replica.leaders.bench_search.scales import (
     ONE_GAP,
     Authors,
@@ -56,6 +57,7 @@ ALERT_PRICE = 0.6  # 16% and 26%, since the room is then wanted for those who ma
 SAVING_TO_WIDEN = 1 / 20  # of the time that a round takes now; more would let attackers be later
 SAVING_TO_SET_ASIDE = 1 / 4
 WEAR = 1 / 2  # of the time that the pool loses: what may be spent on trying the bench again
+SMALL_COMMITTEE = 13  # replicas at the most, which make no more than 4,096 benches
 MOST_UNSETTLED = 5  # times n: disputes that wait for a later search
 BLOCKS_TO_RANK_SILENCE = 4
 MOST_BLOCKS_AHEAD = 5  # of a replica's quota; with fewer, luck would often put the honest past it
@@ -181,6 +183,25 @@ def is_chained(chain: Chain) -> bool:
     return chain.depth > 1
 
 
+def is_small(n: int) -> bool:
+    """Rule 4. Whether a committee has so few benches that each can be weighed."""
+    return n <= SMALL_COMMITTEE
+
+
+def kind_of_scales(n: int) -> type[Scales]:
+    """Rule 4. How the bench of a committee of `n` is searched for."""
+    return ExhaustiveScales if is_small(n) else GreedyScales
+
+
+def authors_of_gap(block: Link, n: int) -> Authors:
+    """Rule 4. The gap before `block` counts against both its authors, since either may lie.
+
+    In a small committee it counts against the author before too, who may have hidden its block.
+    That would blind the greedy search to attackers that are late only after two honest blocks.
+    """
+    return frozenset(each.author for each in islice(block.ancestry(), 3 if is_small(n) else 2))
+
+
 @dataclass(frozen=True)
 class _Clerk:
     """Keeps the record. It needs a chain only for the draws, so any of the run's chains will do."""
@@ -241,8 +262,7 @@ def wants_room(record: Record, block: Link) -> bool:
     In a small committee one must be missing too. There a gap has three authors, so attackers that
     choose the signers can be in nearly every gap, and would get far more than the price.
     """
-    is_large = len(record.standings) > SMALL_COMMITTEE
-    return is_alert(record, block) and (is_large or bool(record.missing))
+    return is_alert(record, block) and (bool(record.missing) or not is_small(len(record.standings)))
 
 
 def note_the_skip(record: Record, block: Link, parent: Link, chain: Chain) -> Record:
@@ -307,13 +327,12 @@ def note_who_is_back(record: Record, block: Link) -> Record:
 
 
 def time_rounds(record: Record, block: Link) -> Record:
-    """Rule 4. Lay each new gap between blocks to its two authors, since either may lie about it.
+    """Rule 4. Add the gaps between blocks since the last review to the timings.
 
-    In a small committee it counts against the author before too, who may have hidden its block.
     The empty gaps after a block that is dated ahead earn it no credit, or the late could hide so.
     Old timings fade as new ones replace them. Those of the bench are kept, since it makes none.
     """
-    timings, span = dict(record.timings), kind_of_scales(len(record.standings)).most_authors
+    timings, n = dict(record.timings), len(record.standings)
     for authors, (weight, total_us) in without(record.timings, record.bench).items():
         if weight < LEAST_WEIGHT:
             del timings[authors]
@@ -321,7 +340,7 @@ def time_rounds(record: Record, block: Link) -> Record:
             timings[authors] = Gaps(weight * KEPT_PERCENT // 100, total_us * KEPT_PERCENT // 100)
     for link in islice(block.ancestry(), block.height - record.reviewed_height):
         if link.parent is not None and not link.skipped_leaders:
-            authors = frozenset(each.author for each in islice(link.ancestry(), span))
+            authors = authors_of_gap(link, n)
             gap_us = round((link.proposed_at_s - link.parent.proposed_at_s) * 1e6)
             timings[authors] = timings.get(authors, Gaps()).plus(Gaps(ONE_GAP, ONE_GAP * gap_us))
     return record._replace(timings=timings)

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from replica.leaders import bench_search, referee
+from replica.leaders import referee
 from replica.leaders.bench_search import greedy
 from replica.leaders.bench_search.scales import Gaps
 from replica.leaders.chain import GENESIS, Chain, Link
@@ -199,7 +199,7 @@ class TestDisputes:
         assert play.record.bench == faulty
 
     def test_those_that_no_search_settled_wait_in_bounded_number(self, monkeypatch):
-        monkeypatch.setattr(bench_search, "SMALL_COMMITTEE", 0)
+        monkeypatch.setattr(referee, "SMALL_COMMITTEE", 0)
         monkeypatch.setattr(greedy, "SEARCH_EFFORT", 1)
         play, random = Play(), Random(0)
         while play.round < 400:

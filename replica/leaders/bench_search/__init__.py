@@ -7,14 +7,3 @@ each of which the bench should hold one. `scales.py` says what a bench costs.
 To meet the demands is the hitting-set problem, which is NP-hard. So only a small committee has
 every bench weighed (`exhaustive.py`). In a large one they are grown step by step (`greedy.py`).
 """
-
-from replica.leaders.bench_search.exhaustive import ExhaustiveScales
-from replica.leaders.bench_search.greedy import GreedyScales
-from replica.leaders.bench_search.scales import Scales
-
-SMALL_COMMITTEE = 13  # replicas at the most, which make no more than 4,096 benches
-
-
-def kind_of_scales(n: int) -> type[Scales]:
-    """The search for a committee of `n`."""
-    return ExhaustiveScales if n <= SMALL_COMMITTEE else GreedyScales

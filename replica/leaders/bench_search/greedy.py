@@ -16,9 +16,6 @@ SETS_OF_SUSPECTS = 3  # each may hold a third of the stake, so together they can
 class GreedyScales(Scales):
     """For a large committee."""
 
-    # With three, attackers that are late only after two honest blocks look no slower than the rest.
-    most_authors = 2
-
     def find_bench(self, demands: Sequence[frozenset[int]], hint: frozenset[int]) -> Finding:
         """If all the benches that are weighed fail, a second search starts from `hint`."""
         benches, met, is_exhaustive = _meet(demands, self, self.everyone)

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 from replica.wire.committee import Committee
 
@@ -52,9 +52,6 @@ class Scales(ABC):
     That price is the fraction `price` of the mean, times the root of its members' `priced_shares`.
     """
 
-    most_authors: ClassVar[int]
-    """How many replicas a gap may count against, for this search to make sense of it."""
-
     def __init__(
         self,
         timings: Mapping[Authors, Gaps],
@@ -65,7 +62,7 @@ class Scales(ABC):
     ) -> None:
         self.committee, self.timings = committee, timings
         self.everyone = frozenset(committee.everyone)
-        self._price, self._priced_shares = price, priced_shares
+        self.price, self.priced_shares = price, priced_shares
         # Every pool is given n gaps of the usual length, so that a few lucky ones prove little.
         # That length is today's pool's. The bench's old gaps could be made huge, to drown the rest.
         usual = total(without(timings, benched_today).values())
@@ -98,8 +95,12 @@ class Scales(ABC):
         return Bench(self.cost(members, gaps.mean_us), tuple(sorted(members)), members, stake, gaps)
 
     def cost(self, members: frozenset[int], mean_us: float) -> float:
-        share = math.fsum(map(self._priced_shares.__getitem__, members))
-        return mean_us * (1 + self._price * math.sqrt(share))
+        return mean_us * markup(members, self.price, self.priced_shares)
+
+
+def markup(members: frozenset[int], price: float, priced_shares: Sequence[float]) -> float:
+    """What a bench's mean gap is multiplied by, to give its cost."""
+    return 1 + price * math.sqrt(math.fsum(map(priced_shares.__getitem__, members)))
 
 
 def room(committee: Committee) -> int:
