@@ -11,7 +11,7 @@ from replica.byzantine.plan_language import Plan
 from replica.byzantine.rule_language import parse_lines
 from testbed.campaigns.attack.candidates import PlanAttack, RuleAttack
 from testbed.campaigns.attack.rule_search import RuleSearch
-from testbed.campaigns.attack.search import Search
+from testbed.campaigns.attack.search import Search, _Confirmed
 from testbed.campaigns.attack.trials import Trials
 from testbed.campaigns.conditions import CONDITIONS, under
 from testbed.campaigns.measure import for_scoring, length_for, settled_score
@@ -70,6 +70,21 @@ def test_a_mild_attack_gives_way_to_a_worse_standard_condition(monkeypatch):
     base = for_scoring(testbed.Scenario(**options))
     found = Search(base, "honest-share", Pool(None), lambda _: None).run(budget_s=0)
     assert (found.worst in CONDITIONS, found.figures.honest_share) == (True, 0)
+
+
+def test_a_condition_that_one_run_flatters_is_found_however_many_come_near(monkeypatch):
+    def flatter_grab(search):
+        return dict.fromkeys(search._conditions, 0.5) | {"grab": 0.6}
+
+    def confirm(search, name):
+        return _Confirmed(name, [], 0.4 if name == "grab" else 0.5)
+
+    monkeypatch.setattr(Search, "_screen_conditions", flatter_grab)
+    monkeypatch.setattr(Search, "_confirm", confirm)
+    monkeypatch.setattr(Search, "_finding", lambda _, worst: worst.case)
+    monkeypatch.setattr(Search, "_worst_rules", lambda *_: [])
+    base = for_scoring(testbed.Scenario(n=4, policy="rr", protocol="basic"))
+    assert Search(base, "blocks", Pool(None), lambda _: None).run(budget_s=0) == "grab"
 
 
 def test_a_policy_that_fails_in_the_game_is_named(cli, tmp_path):

@@ -42,7 +42,7 @@ _SIMPLIFYING_RUNS = 6  # the time that rules get for that, in full runs
 _ROUGH_ORACLE_TIMEOUTS = (2, 22)  # enough to choose by, at a sixth of the cost
 # One run of a standard condition may flatter a policy by this factor, by chance or by where the
 # faulty replicas sit. Conditions within it of the attack are run on the fresh seeds too.
-_NEAR, _MOST_NEAR_CONDITIONS = 1.25, 3
+_NEAR = 1.25
 _SEEDS_OF_A_PLAN_SEARCH = 100  # more than one uses
 
 
@@ -126,7 +126,7 @@ class Search:
         plans = self._worst_plans(confirm_at_s - choosing_s, budget_s)[:most_plans]
         finalists = [*plans, *self._worst_rules(confirm_at_s - choosing_s, run_s, budget_s)]
         confirmed = [self._confirm(self._choose(finalists, confirm_at_s))] if finalists else []
-        for name in sorted(standard, key=standard.__getitem__)[:_MOST_NEAR_CONDITIONS]:
+        for name in sorted(standard, key=standard.__getitem__):
             if not confirmed or standard[name] <= _NEAR * min(each.result for each in confirmed):
                 confirmed.append(self._confirm(name))
         return self._finding(min(confirmed, key=lambda each: each.result))
