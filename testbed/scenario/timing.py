@@ -5,6 +5,7 @@ from itertools import accumulate, product
 from testbed.scenario import Scenario
 
 _NEGLIGIBLE = 0.05  # of the timeout
+_BATCH_OVERHEAD_BYTES = 130  # at the least: its header and signature, and its entry in a block
 
 
 def one_way_delays_s(scenario: Scenario) -> list[float]:
@@ -50,5 +51,12 @@ def absorbs(scenario: Scenario, extra_s: float) -> bool:
 
 
 def uplink_needed(scenario: Scenario, rate: float) -> float:
-    """In bits per second: each replica sends its share of `rate` to every other."""
-    return 8 * scenario.tx_size * rate * (scenario.n - 1) / scenario.n
+    """In bits per second: each replica sends its share of `rate` to every other, in batches."""
+    bytes_each = scenario.tx_size + _BATCH_OVERHEAD_BYTES / _transactions_in_a_batch(scenario, rate)
+    return 8 * bytes_each * rate * (scenario.n - 1) / scenario.n
+
+
+def _transactions_in_a_batch(scenario: Scenario, rate: float) -> float:
+    """Those that fall due in one `batch_wait`, or as many as fit."""
+    due_in_a_wait = int(scenario.batch_wait * rate / scenario.n) + 1
+    return min(due_in_a_wait, max(scenario.batch_size / scenario.tx_size, 1))

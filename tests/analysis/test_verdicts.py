@@ -91,9 +91,15 @@ def test_a_fault_that_changes_nothing_improves_no_verdict(trouble, actions, at_s
     assert all(RANK[new] <= RANK[old] for old, new in zip(before, after, strict=True))
 
 
-def test_a_load_that_the_uplink_cannot_carry_is_not_laid_to_the_policy():
-    summary = simulate(n=4, bandwidth="20Mbit", duration=60).summary
-    assert "the load needs about 31 Mbit of each uplink" in summary.warnings[0]
+SMALL_BATCHES = {"bandwidth": "500kbit", "tx_size": 16, "rate": 1000, "batch_wait": "5ms"}
+
+
+@pytest.mark.parametrize(
+    ("load", "needed"), [({"bandwidth": "20Mbit"}, "31 Mbit"), (SMALL_BATCHES, "0.49 Mbit")]
+)
+def test_a_load_that_the_uplink_cannot_carry_is_not_laid_to_the_policy(load, needed):
+    summary = simulate(n=4, duration=60, **load).summary
+    assert f"the load needs about {needed} of each uplink" in summary.warnings[0]
     assert "violated" not in [getattr(summary.properties, name).verdict for name in JUDGED]
     assert not any("policy too slow" in warning for warning in summary.warnings)
 
