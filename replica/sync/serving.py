@@ -20,7 +20,7 @@ from replica.wire.messages import (
 MAX_BLOCKS = 256  # in one reply
 REPLY_BYTES = 1_000_000  # or one batch, if that is larger
 _BLOCK_REPLY_BYTES = 300_000  # or one block
-_NEAR = 8  # blocks; a peer that is further behind is catching up, not voting
+_NEAR = 8  # blocks; a peer that lacks more is catching up, not voting
 _ITEM_BYTES = 70  # a signature, or a batch's reference
 
 
@@ -63,15 +63,14 @@ class Server:
         # A reply holds up those that follow it on the uplink.
         self._longest_bytes = context.config.uplink_bytes_per_s * context.config.timeout_s / 64
         self._proposed: tuple[BatchRef, ...] = ()  # in this replica's latest block
-        self._parent, self._parent_height = b"", 0
+        self._parent = b""
         self._repaired: set[int] = set()
         self._shown_parent: set[int] = set()
 
     def on_proposed(self, block: Block) -> None:
         """Allow each peer one repair of each kind for this replica's new `block`."""
         self._proposed, self._repaired = block.batches, set()
-        self._parent, self._parent_height = block.certificate.digest, block.height - 1
-        self._shown_parent = set()
+        self._parent, self._shown_parent = block.certificate.digest, set()
 
     def on_batch_request(self, request: BatchRequest, sender: int) -> None:
         """Send all the batches of a repair, or else one reply's worth."""
@@ -96,11 +95,23 @@ class Server:
 
     def on_block_request(self, request: BlockRequest, sender: int, highest_qc: Certificate) -> None:
         """Send the next stretch of the chain above the height that the sender has."""
-        queue, is_near = self._blocks, request.above_height + _NEAR >= self._parent_height
-        if request.target.digest == self._parent and is_near and sender not in self._shown_parent:
+        queue, target = self._blocks, request.target.digest
+        is_first = target == self._parent and sender not in self._shown_parent
+        if is_first and self._is_near(request.above_height, target):
             self._shown_parent.add(sender)
             queue = self._repairs
         self.outbox.add(queue, sender, self._block_replies(request, highest_qc))
+
+    def _is_near(self, above_height: int, target: bytes) -> bool:
+        """Whether a peer that asks from `above_height` on may lack only a few blocks to `target`.
+
+        It asks from its latest commit, which is far back after a long time with none
+        (`test_a_voter_is_near_however_long_ago_the_last_commit_was`).
+        """
+        link = self._tree.nodes.get(target, self._tree.head).link
+        for _ in range(_NEAR):
+            link = link.parent or link
+        return above_height >= self._context.config.protocol.commit_head(link).height
 
     def _block_replies(
         self, request: BlockRequest, highest_qc: Certificate
@@ -116,9 +127,10 @@ class Server:
         certificate = next(known, None) or store.commit_head().certificate
         uncommitted = (b for b in tree.path(certificate.digest) if b.height > above_height)
         blocks = chain(store.committed(above_height), uncommitted)
-        nearest = list(islice(blocks, _NEAR + 1))
-        most = 1 if len(nearest) > _NEAR else _NEAR
-        yield from islice(self._in_replies(chain(nearest, blocks), certificate), most)
+        if self._is_near(above_height, certificate.digest):
+            yield from self._in_replies(list(blocks), certificate)  # the store may change meanwhile
+        else:
+            yield from islice(self._in_replies(blocks, certificate), 1)
 
     def _in_replies(self, blocks: Iterable[Block], last: Certificate) -> Iterator[BlockReply]:
         """Cut a stretch of the chain into replies. The certificate `last` is for its last block."""

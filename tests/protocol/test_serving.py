@@ -1,5 +1,7 @@
 """A voter gets what it lacks in time, whatever the faulty ask its leader for."""
 
+from itertools import pairwise
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -47,6 +49,18 @@ def test_a_few_large_blocks_come_in_one_round_trip(length, sent):
     assert [block.height for reply in replies for block in reply.blocks] == [*range(1, sent + 1)]
     assert len(replies) == sent - 1
     assert all(reply.certificate.digest == reply.blocks[-1].digest for reply in replies)
+
+
+@pytest.mark.parametrize("has_just_committed", [False, True])
+def test_a_voter_is_near_however_long_ago_the_last_commit_was(has_just_committed):
+    rig = Rig(bandwidth="50kbit")
+    rounds = [0, *range(1, 30, 2), *((30, 31) if has_just_committed else ())]
+    blocks = rig.grow(*pairwise(rounds))
+    assert bool(rig.committed_rounds) == has_just_committed
+    rig.receive(BlockRequest(blocks[rounds[-1]].certificate, 0), 2)
+    while serve_next(rig):
+        pass
+    assert [block.round for reply in rig.sent(BlockReply) for block in reply.blocks] == rounds[1:-1]
 
 
 def test_a_repair_does_not_wait_for_a_burst_of_other_replies():
