@@ -139,3 +139,8 @@ class Rig:
     def batch(self, author, sequence, payload=b"transaction"):
         spans = (Span(1, len(payload), 0.0, 0.0),)
         return self.signers[author].batch(Batch(author, sequence, spans, memoryview(payload)))
+
+    def batch_of_bytes(self, author, sequence, count):
+        """Each byte is a transaction with a span of its own."""
+        spans = (Span(1, 1, 0.0, 0.0),) * count
+        return self.signers[author].batch(Batch(author, sequence, spans, memoryview(bytes(count))))

@@ -22,7 +22,8 @@ from replica.wire.messages import Batch, BatchOffer, BatchRef, Block, Span
 
 MAX_REFS = 256  # in one offer or request
 _MAX_SEQUENCES_AHEAD = 2**16
-_BATCH_HEADER_BYTES = 128
+_BATCH_HEADER_BYTES = 128  # with one span
+_SPAN_BYTES = 29  # at the most
 
 
 class Mempool:
@@ -42,6 +43,8 @@ class Mempool:
         self._newly_unfetched: list[BatchRef] = []
         self._waiting: list[dict[int, BatchRef]] = [{} for _ in range(n)]  # by author and sequence
         self._waiting_bytes = [0] * n
+        # The waiting batches that have more than one span, with the size of the others.
+        self._span_bytes: dict[BatchRef, int] = {}
         # Twice the author's own bound, because this replica may be the later to commit.
         self._most_waiting_bytes = 2 * self._config.mempool_bytes
         # Batches taken only because a block lists them: past the limits, or as a rival.
@@ -61,8 +64,10 @@ class Mempool:
         self.held.update(waiting)
         for ref in sorted(waiting, key=attrgetter("author", "sequence", "digest")):
             self._enqueue(ref)
-            if ref.author == context.me and (batch := store.batch(ref)):
-                context.note(Sealed(ref.sequence, batch.spans, ref.digest))
+            if batch := store.batch(ref):
+                self._count_spans(batch)
+                if ref.author == context.me:
+                    context.note(Sealed(ref.sequence, batch.spans, ref.digest))
         self.offer()
 
     def is_settled(self, ref: BatchRef) -> bool:
@@ -131,8 +136,8 @@ class Mempool:
     def add_from_honest(self, batches: Sequence[Batch]) -> Sequence[Batch]:
         """Store batches that honest peers made, as `add` would but without verifying them.
 
-        This is a shortcut for the simulation. It stops at the first batch that is out of order or
-        past a limit, and gives back the rest for `add`.
+        This is a shortcut for the simulation. It stops at the first batch that is out of order, past
+        a limit or of several spans, and gives back the rest for `add`.
         """
         slots, sizes, firsts = self._waiting, self._waiting_bytes, self.next_to_commit
         held, most_bytes, taken = self.held, self._most_waiting_bytes, []
@@ -141,7 +146,7 @@ class Mempool:
             author, sequence = ref.author, ref.sequence
             size_bytes, waiting = sizes[author] + ref.size_bytes, slots[author]
             ahead = sequence - firsts[author]
-            if ahead != len(waiting) or sequence in waiting:
+            if ahead != len(waiting) or sequence in waiting or len(batch.spans) > 1:
                 break
             if size_bytes > most_bytes or ahead >= _MAX_SEQUENCES_AHEAD:
                 break
@@ -159,6 +164,11 @@ class Mempool:
             del self.unfetched[ref]
         else:
             self._enqueue(ref)
+            self._count_spans(batch)
+
+    def _count_spans(self, batch: Batch) -> None:
+        if len(batch.spans) > 1:
+            self._span_bytes[batch.ref] = _SPAN_BYTES * (len(batch.spans) - 1)
 
     def _enqueue(self, ref: BatchRef) -> None:
         if self.has_rival(ref) or not self.has_room_for(ref):
@@ -206,9 +216,16 @@ class Mempool:
         return refs
 
     def backlog_bytes(self) -> list[int]:
-        """For each author, how many bytes it would take to send all its waiting batches."""
-        backlogs = zip(self._waiting_bytes, self._waiting, strict=True)
-        return [size_bytes + _BATCH_HEADER_BYTES * len(slots) for size_bytes, slots in backlogs]
+        """For each author, how many bytes it would take to send all its waiting batches.
+
+        Spans count too, since they can be many times the payload
+        (`test_a_backlog_counts_all_that_its_batches_take_to_send`).
+        """
+        sizes = zip(self._waiting_bytes, self._waiting, strict=True)
+        backlogs = [size_bytes + _BATCH_HEADER_BYTES * len(slots) for size_bytes, slots in sizes]
+        for ref, span_bytes in self._span_bytes.items():
+            backlogs[ref.author] += span_bytes
+        return backlogs
 
     def backlog_counts(self, next_batches: tuple[int, ...]) -> list[int]:
         """For each author, how many of its batches are waiting, from `next_batches` on."""
@@ -230,9 +247,10 @@ class Mempool:
             else:
                 self._commit_unexpected(ref, waiting, block.height)
         self._places_taken += len(block.batches)
-        if self._surplus:
+        if self._surplus or self._span_bytes:
             for ref in block.batches:
                 self._surplus.pop(ref, None)
+                self._span_bytes.pop(ref, None)
         for refs in self.window.add(block, node.payload_bytes):
             self._drop_committed(refs)
 
@@ -274,6 +292,7 @@ class Mempool:
 
     def _drop_waiting(self, ref: BatchRef) -> None:
         self._waiting_bytes[ref.author] -= ref.size_bytes
+        self._span_bytes.pop(ref, None)
         self.held.remove(ref)
         self._context.write(DropBatches((ref,)))
 

@@ -33,7 +33,6 @@ _NAME_BYTES = 50
 
 Range = tuple[BatchRef, ...]
 """Batches of one author with consecutive numbers. A single batch is a range too."""
-_Slots = Mapping[tuple[int, int], BatchRef]  # by author and sequence number
 
 
 @lru_cache(maxsize=1024)
@@ -45,8 +44,28 @@ def name_of(batches: Range) -> BatchRef:
     return BatchRef(first.author, first.sequence, 0, len(batches), digest_of("range", batches))
 
 
-def _by_slot(refs: Iterable[BatchRef]) -> _Slots:
-    return {(ref.author, ref.sequence): ref for ref in refs}
+class _Holders:
+    """Says who has sent a receipt for a batch, alone or in a range that lies wholly in `listed`.
+
+    Each range is looked up once, since a faulty leader can list thousands of batches.
+    """
+
+    def __init__(self, listed: Iterable[BatchRef], heard: Mapping[int, Recent]) -> None:
+        self._slots = {(ref.author, ref.sequence): ref for ref in listed}
+        self._heard = heard
+        self._by_range: dict[tuple[int, int, int], list[int]] = {}
+
+    def of(self, ref: BatchRef) -> set[int]:
+        holders, author, slots = set[int](), ref.author, self._slots
+        for size in _RANGE_SIZES:
+            first = ref.sequence - ref.sequence % size
+            if (author, first) not in slots or (author, first + size - 1) not in slots:
+                break
+            if (key := (author, first, size)) not in self._by_range:
+                name = name_of(tuple(slots[author, first + i] for i in range(size)))
+                self._by_range[key] = [peer for peer, names in self._heard.items() if name in names]
+            holders.update(self._by_range[key])
+        return holders
 
 
 class Receipts:
@@ -86,8 +105,8 @@ class Receipts:
             batches = self._mempool.waiting_from(first.author, first.sequence, size)
             if len(batches) < size or self._is_too_large(batches):
                 break
-            slots = _by_slot(batches)
-            if all(self._committee.is_quorum(self._holders(ref, slots)) for ref in batches):
+            holders = _Holders(batches, self._heard)
+            if all(self._committee.is_quorum(holders.of(ref)) for ref in batches):
                 return batches
         return ()
 
@@ -96,16 +115,6 @@ class Receipts:
             return True
         return len(batches) > 1 and sum(ref.size_bytes for ref in batches) > self._most_range_bytes
 
-    def _holders(self, ref: BatchRef, slots: _Slots) -> list[int]:
-        """Who has sent a receipt for `ref`, alone or in a range that lies wholly in `slots`."""
-        names = []
-        for size in _RANGE_SIZES:
-            first = ref.sequence - ref.sequence % size
-            if (ref.author, first) not in slots or (ref.author, first + size - 1) not in slots:
-                break
-            names.append(name_of(tuple(slots[ref.author, first + i] for i in range(size))))
-        return [peer for peer, heard in self._heard.items() if any(n in heard for n in names)]
-
     # What a voter may rely on
 
     def are_available(self, listed: tuple[BatchRef, ...], leader: int) -> bool:
@@ -113,9 +122,9 @@ class Receipts:
         held, relied_on = self._mempool.held, self._relied_on.get(leader, ())
         if held.issuperset(listed):
             return True
-        slots = _by_slot(listed)
+        holders = _Holders(listed, self._heard)
         return all(
-            ref in held or ref in relied_on or self._is_vouched(ref, slots) for ref in listed
+            ref in held or ref in relied_on or self._is_vouched(ref, holders) for ref in listed
         )
 
     def to_fetch(
@@ -133,12 +142,12 @@ class Receipts:
 
     def unvouched(self, refs: list[BatchRef], listed: tuple[BatchRef, ...]) -> tuple[BatchRef, ...]:
         """Those of `refs`, from a block that lists `listed`, that no honest replica need hold."""
-        slots = _by_slot(listed)
-        return tuple(ref for ref in refs if not self._is_vouched(ref, slots))
+        holders = _Holders(listed, self._heard)
+        return tuple(ref for ref in refs if not self._is_vouched(ref, holders))
 
-    def _is_vouched(self, ref: BatchRef, slots: _Slots) -> bool:
+    def _is_vouched(self, ref: BatchRef, holders: _Holders) -> bool:
         """Whether more stake than can be faulty has sent a receipt for `ref`."""
-        return not self._committee.tolerates(self._holders(ref, slots))
+        return not self._committee.tolerates(holders.of(ref))
 
     # Hearing and sending receipts
 

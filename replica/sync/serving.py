@@ -7,7 +7,9 @@ from replica.blocks.tree import BlockTree
 from replica.mempool.holding import MAX_REFS
 from replica.step import Context
 from replica.sync.outbox import REPLY_SHARE, Outbox, Queue
+from replica.wire.codec import wire_bytes
 from replica.wire.messages import (
+    Batch,
     BatchRef,
     BatchReply,
     BatchRequest,
@@ -83,13 +85,25 @@ class Server:
         self.outbox.add(queue, sender, self._batch_replies(refs))
 
     def _batch_replies(self, refs: Iterable[BatchRef]) -> Iterator[BatchReply]:
-        """The replies that carry `refs`. An empty one at the end says that some are not here."""
-        complete = True
-        for lot in in_lots(refs, min(REPLY_BYTES, self._longest_bytes)):
-            batches = tuple(filter(None, map(self._context.store.batch, lot)))
-            complete &= len(batches) == len(lot)
-            if batches:
-                yield BatchReply(batches)
+        """The replies that carry `refs`. An empty one at the end says that some are not here.
+
+        A reference gives only the payload's size, so replies are cut by what batches really take
+        (`test_tiny_batches_do_not_make_a_long_reply`).
+        """
+        lot: list[Batch] = []
+        size_bytes, most_bytes, complete = 0, min(REPLY_BYTES, self._longest_bytes), True
+        for batch in map(self._context.store.batch, refs):
+            if batch is None:
+                complete = False
+                continue
+            batch_bytes = wire_bytes(batch)
+            if lot and (size_bytes + batch_bytes > most_bytes or len(lot) == MAX_REFS):
+                yield BatchReply(tuple(lot))
+                lot, size_bytes = [], 0
+            lot.append(batch)
+            size_bytes += batch_bytes
+        if lot:
+            yield BatchReply(tuple(lot))
         if not complete:
             yield BatchReply(())
 

@@ -113,6 +113,22 @@ class TinyBatches(Strategy):
             self.send(message, to)
 
 
+class PaddedBatches(Strategy):
+    """Gives replica 2 alone batches that are nearly all spans, and never votes."""
+
+    def __init__(self):
+        self.later(1, self.make_some)
+
+    def make_some(self):
+        spans = (Span(1, 1, self.now_s, 0.0),) * 256
+        for sequence in range(100):
+            self.send(self.sign(Batch(self.me, sequence, (), memoryview(b"")), spans=spans), [2])
+
+    def outgoing(self, message, to):
+        if not isinstance(message, Batch | Vote):
+            self.send(message, to)
+
+
 def attack(strategy, n, faulty, **options):
     return simulate(n=n, byzantine=[(i, strategy) for i in faulty], **STABLE | options)
 
@@ -152,6 +168,13 @@ def test_tiny_batches_do_not_bloat_an_honest_leaders_blocks():
     run = attack(TinyBatches, 7, [3, 6], **options)
     assert run.summary.rounds.timeouts == 0
     assert run.summary.blocks > 0.5 * simulate(n=7, **STABLE | options).summary.blocks
+
+
+def test_padded_batches_fail_no_honest_leaders_round():
+    options = {"policy": "fixed:id=2", "bandwidth": "50Mbit", "delay": "100ms", "duration": 4}
+    run = attack(PaddedBatches, 4, [1], **options)
+    assert run.summary.rounds.timeouts == 0
+    assert run.summary.blocks > 10
 
 
 def test_honest_backlogs_raise_the_limit_on_one_authors_batches():

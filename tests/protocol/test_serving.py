@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from rig import Rig
 
 from replica.sync import outbox
+from replica.wire.codec import wire_bytes
 from replica.wire.messages import BatchReply, BatchRequest, BlockReply, BlockRequest, Proposal
 from transport import links
 
@@ -74,6 +75,39 @@ def test_a_repair_does_not_wait_for_a_burst_of_other_replies():
     assert rig.recipients(BatchReply) == [(2,)]
     rig.fire("serve_batches")
     assert rig.recipients(BatchReply)[:2] == [(2,), (3,)]
+
+
+@pytest.mark.parametrize("spans", [1, 256])
+def test_tiny_batches_do_not_make_a_long_reply(spans):
+    rig = Rig(bandwidth="4Mbit")
+    batches = [rig.batch_of_bytes(2, sequence, spans) for sequence in range(200)]
+    for batch in batches:
+        rig.receive(batch, 2)
+    rig.receive(BatchRequest(tuple(batch.ref for batch in batches)), 2)
+    while serve_next(rig):
+        pass
+    replies = rig.sent(BatchReply)
+    assert [batch for reply in replies for batch in reply.batches] == batches
+    assert max(map(wire_bytes, replies)) * 8 / 4e6 < rig.scenario.timeout / 60
+
+
+@given(st.lists(st.tuples(st.integers(0, 5), st.integers(1, 256)), max_size=8), st.booleans())
+def test_a_backlog_counts_all_that_its_batches_take_to_send(shapes, restarts):
+    rig = Rig()
+    batches = [rig.batch_of_bytes(2, sequence, spans) for sequence, spans in shapes]
+    for batch in batches:
+        rig.receive(batch, 2)
+    if restarts:
+        rig.restart()
+    mempool = rig.replica.mempool
+    sent_bytes = sum(wire_bytes(rig.store.batch(ref)) for ref in mempool.held)
+    assert sent_bytes <= mempool.backlog_bytes()[2] <= 1.5 * sent_bytes
+    rivals = tuple(rig.batch(2, sequence).ref for sequence in range(3, 6))
+    held = {ref.sequence: ref for ref in mempool.held}
+    own = tuple(held.get(sequence) or rig.batch(2, sequence).ref for sequence in range(3))
+    first = rig.propose(rig.block(None, 1, batches=own + rivals))
+    rig.receive(rig.certificate(rig.propose(rig.block(first, 2))))
+    assert mempool.backlog_bytes()[2] == 0
 
 
 def test_repairs_do_not_shut_out_a_peer_that_has_had_nothing():
