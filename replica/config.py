@@ -39,6 +39,8 @@ class Config:
     """Whether the run sets a bandwidth."""
     usual_batch_bytes: int = 0
     """The size of a batch under the expected load."""
+    sending_is_free: bool = False
+    """Whether a message's size costs no time, as in a simulation of unlimited links and cores."""
 
     @property
     def votes_to_next_leader(self) -> bool:

@@ -136,8 +136,8 @@ class Mempool:
     def add_from_honest(self, batches: Sequence[Batch]) -> Sequence[Batch]:
         """Store batches that honest peers made, as `add` would but without verifying them.
 
-        This is a shortcut for the simulation. It stops at the first batch that is out of order, past
-        a limit or of several spans, and gives back the rest for `add`.
+        This is a shortcut for the simulation. It stops at the first batch that is out of order,
+        past a limit or of several spans, and gives back the rest for `add`.
         """
         slots, sizes, firsts = self._waiting, self._waiting_bytes, self.next_to_commit
         held, most_bytes, taken = self.held, self._most_waiting_bytes, []

@@ -82,7 +82,7 @@ class Server:
             queue, refs = self._repairs, tuple(dict.fromkeys(refs))
         else:
             queue, refs = self._batches, next(in_lots(refs, REPLY_BYTES), ())
-        self.outbox.add(queue, sender, self._batch_replies(refs))
+        self._answer(queue, sender, self._batch_replies(refs))
 
     def _batch_replies(self, refs: Iterable[BatchRef]) -> Iterator[BatchReply]:
         """The replies that carry `refs`. An empty one at the end says that some are not here.
@@ -114,7 +114,18 @@ class Server:
         if is_first and self._is_near(request.above_height, target):
             self._shown_parent.add(sender)
             queue = self._repairs
-        self.outbox.add(queue, sender, self._block_replies(request, highest_qc))
+        self._answer(queue, sender, self._block_replies(request, highest_qc))
+
+    def _answer(self, queue: Queue, to: int, replies: Iterable[BatchReply | BlockReply]) -> None:
+        """Where sending is free, to pace a repair would fail rounds for a limit that nobody set.
+
+        Other requests have no end, so they are always paced.
+        """
+        if queue is self._repairs and self._context.config.sending_is_free:
+            for reply in replies:
+                self._context.send(reply, (to,))
+        else:
+            self.outbox.add(queue, to, replies)
 
     def _is_near(self, above_height: int, target: bytes) -> bool:
         """Whether a peer that asks from `above_height` on may lack only a few blocks to `target`.

@@ -35,6 +35,7 @@ def make_config(scenario: Scenario) -> Config:
         window_bytes=None if scenario.keep_payloads else window_bytes(scenario),
         modelled_load=scenario.engine == "sim",
         usual_batch_bytes=min(scenario.batch_size, scenario.tx_size * due_in_a_wait),
+        sending_is_free=scenario.engine == "sim" and not (scenario.bandwidth or scenario.cpu),
     )
     if not scenario.bandwidth:
         return config

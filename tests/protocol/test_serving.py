@@ -110,6 +110,22 @@ def test_a_backlog_counts_all_that_its_batches_take_to_send(shapes, restarts):
     assert mempool.backlog_bytes()[2] == 0
 
 
+@pytest.mark.parametrize(
+    ("limit", "at_once"), [({}, 5), ({"bandwidth": "1Gbit"}, 1), ({"engine": "processes"}, 1)]
+)
+def test_a_repair_is_paced_only_where_sending_takes_time(limit, at_once):
+    rig = Rig(me=1, rate=10**6, **limit)
+    rig.fire("propose")
+    for sequence in range(3):
+        for author in (0, 2, 3):
+            rig.receive(rig.batch(author, sequence, bytes(450_000)), author)
+    rig.receive(rig.certificate(rig.sent(Proposal)[0].block), 0)
+    for _ in range(3):
+        rig.receive(BatchRequest(rig.sent(Proposal)[1].block.batches), 2)
+        assert len(rig.sent(BatchReply)) <= at_once + 1
+    assert len(rig.sent(BatchReply)) >= at_once
+
+
 def test_repairs_do_not_shut_out_a_peer_that_has_had_nothing():
     rig = Rig(me=1, bandwidth="100Mbit")
     rig.fire("propose")
