@@ -21,6 +21,7 @@ docs/referee.md has the proofs. tests/protocol/test_referee.py has a test for ea
 is in this file. `bench_search/` only finds the bench that rule 4 asks for.
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -50,6 +51,7 @@ from replica.wire.committee import Committee
 TERMS = (80, 320, 1280, 5120, 20480)
 ALERT = 20  # times n rounds, for which a dispute is also new
 REVIEW_EVERY = 2  # times n blocks
+MOST_LOST_BEFORE_REVIEW = 1  # times n gaps of the usual length
 KEPT_PERCENT = 80  # of the pool's timings at each review, so that they cover about 10n blocks
 LEAST_WEIGHT = ONE_GAP // 16  # a timing that has faded below this is dropped
 PRICE = 0.2  # times the root of the share benched: a tenth must save 6% of a round, a third 10%
@@ -108,6 +110,8 @@ class Record(NamedTuple):
     standings: tuple[Standing, ...]
     reviewed_height: int  # of the block at which the bench was last chosen
     reviewed_round: int
+    reviewed_at_s: float
+    usual_gap_s: float  # in the pool that this bench leaves
     bench: frozenset[int]
     unforgiving_bench: frozenset[int]  # the latest one chosen while no dispute was forgiven
     surplus: tuple[int, ...]  # how far each replica is ahead of its quota: blocks times the quorum
@@ -218,6 +222,8 @@ class _Clerk:
             standings=(Standing(),) * committee.n,
             reviewed_height=1,  # genesis has no time, so timings begin after the first block
             reviewed_round=0,
+            reviewed_at_s=0.0,
+            usual_gap_s=math.inf,
             bench=frozenset(),
             unforgiving_bench=frozenset(),
             surplus=(0,) * committee.n,
@@ -232,15 +238,29 @@ class _Clerk:
         benched_and_missing = record.bench & record.missing
         record = note_who_is_back(record, block)
         is_back = not benched_and_missing <= record.missing  # in a rolling restart, room is short
-        is_due = block.height - record.reviewed_height >= REVIEW_EVERY * committee.n
-        if is_due or is_back or block.skipped_leaders:
+        if is_review_due(record, block, committee.n) or is_back or block.skipped_leaders:
             record = serve_terms(time_rounds(record, block), block)
             record = choose_bench(wear_off(record, block, committee), block, committee)
-            record = record._replace(reviewed_height=block.height, reviewed_round=block.round)
+            record = record._replace(
+                reviewed_height=block.height,
+                reviewed_round=block.round,
+                reviewed_at_s=block.proposed_at_s,
+            )
         if is_alert(record, block):
             record = count_toward_quota(record, block, committee)
         basis = Basis(form_pool(record, block, committee), latest_commit(record, block, self.chain))
         return record._replace(basis=basis, previous_basis=record.basis)
+
+
+def is_review_due(record: Record, block: Link, n: int) -> bool:
+    """Rule 4. The bench is chosen anew every 2n blocks, or sooner if they have been slow.
+
+    Otherwise attackers could be as late as they like for 2n blocks. That is up to two timeouts a
+    block, since a leader that keeps a certificate to itself makes the round before time out too.
+    """
+    blocks = block.height - record.reviewed_height
+    allowed_s = (blocks + MOST_LOST_BEFORE_REVIEW * n) * record.usual_gap_s
+    return blocks >= REVIEW_EVERY * n or block.proposed_at_s - record.reviewed_at_s > allowed_s
 
 
 def latest_commit(record: Record, block: Link, chain: Chain) -> int:
@@ -480,15 +500,16 @@ def choose_bench(record: Record, block: Link, committee: Committee) -> Record:
     to_settle = [each for each in disputes if each not in excused]
     bench, met, is_exhaustive = settle(to_settle, scales, record.unforgiving_bench)
     settled = list(compress(to_settle, met))
-    members = relent(bench, settled, block, scales).members
+    bench = relent(bench, settled, block, scales)
     kept = {*excused, *settled}
     if not is_exhaustive:
         # Some bench may settle the rest too, and with more disputes it is easier to find.
         kept.update(disputes[: MOST_UNSETTLED * committee.n])
     return record._replace(
         disputes=tuple(each for each in disputes if each in kept),
-        bench=members,
-        unforgiving_bench=record.unforgiving_bench if let_off else members,
+        bench=bench.members,
+        usual_gap_s=bench.gaps.mean_us / 1e6,
+        unforgiving_bench=record.unforgiving_bench if let_off else bench.members,
     )
 
 

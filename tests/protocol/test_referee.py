@@ -443,8 +443,9 @@ class TestCrashes:
     def test_nor_are_those_in_which_another_replica_failed(self):
         play = Play((1,) * 7)
         for skipped in ([5, 6], [5, 6], [6, 5], [6, 5]):
-            play.append(0, range(5), (), 0)
-            play.append(4, range(5), skipped, 0)
+            play.append(0, range(5), (), play.now_s + 0.1)
+            play.now_s += 0.2
+            play.append(4, range(5), skipped, play.now_s)
         play.down = {5, 6}
         play.play(400)
         play.down = {6}
@@ -522,6 +523,15 @@ class TestSlowness:
         play = Play()
         play.play(300, late_s=lambda leader: {4: 0.3, 6: 0.01}.get(leader, 0))
         assert play.record.bench == {4}
+
+    @pytest.mark.parametrize("blocks_since_review", [0, 7, 13])
+    def test_very_late_blocks_bring_the_review_forward(self, blocks_since_review):
+        play = Play()
+        play.play(101 + blocks_since_review)
+        play.play(1, late_s=lambda _: 0.9)
+        assert play.record.reviewed_height == 101
+        play.play(1, late_s=lambda _: 0.2)
+        assert play.record.reviewed_height == play.head.height
 
     def test_those_benched_for_a_small_gain_make_room_for_an_outage(self):
         play, behaviour = Play((1,) * 16), {"late_s": lambda leader: 0.08 * (leader < 5)}
@@ -784,15 +794,12 @@ class TestSlowness:
     @pytest.mark.usefixtures("short_terms")
     @pytest.mark.parametrize("pace_s", [-0.1, 0, 100])
     def test_terms_grow_and_are_counted_in_rounds_whatever_blocks_say_of_time(self, pace_s):
-        play, terms = Play(), []
-        for _ in range(3):
-            while 4 not in play.record.bench and play.round < 2000:
-                play.play(1, late_s=lambda leader: 5000 * (leader == 4) + pace_s)
-            benched_in = play.round
-            while 4 in play.record.bench and play.round < 2000:
-                play.play(1, late_s=lambda _: pace_s)
-            terms.append(play.round - benched_in)
-        assert terms == [100, 200, 400]
+        play, benched = Play(), Counter()
+        while (pardons := play.record.standings[4].pardons) < 3 and play.round < 2000:
+            benched[pardons] += 4 in play.record.bench
+            play.play(1, late_s=lambda leader: 5000 * (leader == 4) + pace_s)
+        # A pardon waits for the next review.
+        assert [benched[pardons] // 20 * 20 for pardons in range(3)] == [100, 200, 400]
         play.play(560)  # the longest term, besides any more rounds on the bench
         assert play.record.standings[4].pardons == 0
 

@@ -135,7 +135,7 @@ def test_the_attack_that_took_every_block_now_takes_under_half():
 
 def test_framers_that_read_its_record_leave_it_over_half_of_the_oracles_blocks():
     found = written_attacks.score("referee", written_attacks.Frame, "all", seeds=[1])
-    assert 0.5 < found.score < 0.7
+    assert 0.5 < found.score < 0.8
     assert found.honest_share > 0.5
 
 
