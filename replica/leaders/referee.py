@@ -58,7 +58,6 @@ PRICE = 0.2  # times the root of the share benched: a tenth must save 6% of a ro
 ALERT_PRICE = 0.6  # 16% and 26%, since the room is then wanted for those who may be down
 SAVING_TO_WIDEN = 1 / 20  # of the time that a round takes now; more would let attackers be later
 SAVING_TO_SET_ASIDE = 1 / 4
-WEAR = 1 / 2  # of the time that the pool loses: what may be spent on trying the bench again
 SMALL_COMMITTEE = 13  # replicas at the most, which make no more than 4,096 benches
 MOST_UNSETTLED = 5  # times n: disputes that wait for a later search
 BLOCKS_TO_RANK_SILENCE = 4
@@ -255,7 +254,7 @@ class _Clerk:
 def is_review_due(record: Record, block: Link, n: int) -> bool:
     """Rule 4. The bench is chosen anew every 2n blocks, or sooner if they have been slow.
 
-    Otherwise attackers could be as late as they like for 2n blocks. That is up to two timeouts a
+    Otherwise attackers could be as late as they like for 2n blocks. That is about two timeouts a
     block, since a leader that keeps a certificate to itself makes the round before time out too.
     """
     blocks = block.height - record.reviewed_height
@@ -367,10 +366,10 @@ def time_rounds(record: Record, block: Link) -> Record:
 
 
 def wear_off(record: Record, block: Link, committee: Committee) -> Record:
-    """Rule 5. Take a share of the time that the pool loses off the timings of the bench.
+    """Rule 5. Take the time that the pool loses off the timings of the bench.
 
     The benched make no new timings, so the framed could not otherwise clear themselves. And trying
-    real attackers again costs about as much time as had to wear off, so only that share is at risk.
+    real attackers again costs about as much time as had to wear off, so at worst the loss doubles.
     The pool loses whatever it would save if the bench had room for more. No price is taken off
     that, or attackers that had framed others could be late by the price for nothing.
     """
@@ -380,7 +379,7 @@ def wear_off(record: Record, block: Link, committee: Committee) -> Record:
     scales = kind_of_scales(committee.n)(live, frozenset(), 0, [0] * committee.n, committee)
     quickest = scales.cheapest_of(scales.everyone - record.bench)
     lost_us = (scales.today.cost - quickest.cost) * (block.height - record.reviewed_height)
-    if not (worn_us := int(WEAR * lost_us)):
+    if not (worn_us := int(lost_us)):
         return record
     kept = {authors: gaps for authors, gaps in record.timings.items() if authors not in live}
     shortened = shorten_gaps(kept, worn_us, int(quickest.gaps.mean_us))
