@@ -368,8 +368,8 @@ def time_rounds(record: Record, block: Link) -> Record:
 def wear_off(record: Record, block: Link, committee: Committee) -> Record:
     """Rule 5. Take the time that the pool loses off the timings of the bench.
 
-    The benched make no new timings, so the framed could not otherwise clear themselves. And trying
-    real attackers again costs about as much time as had to wear off, so at worst the loss doubles.
+    The benched make no new timings, so the framed could not otherwise clear themselves. Real
+    attackers are tried again too, but only as often as the pool's loss wears their gaps off.
     The pool loses whatever it would save if the bench had room for more. No price is taken off
     that, or attackers that had framed others could be late by the price for nothing.
     """
