@@ -15,6 +15,7 @@ from replica.wire.messages import BlockReply, BlockRequest, Certificate, Message
 
 _HEAD_START = 0.1  # of the timeout, for a sender, before the block's endorsers are asked too
 _RETRY = 0.5  # of the timeout
+_PROPOSALS_PARKED = 4  # of one sender, in consecutive rounds
 
 
 class BlockSync:
@@ -24,8 +25,10 @@ class BlockSync:
         self._context = context
         self._committee = context.config.committee
         self._tree = tree
-        # The latest message of each kind from each sender that waits for a block.
-        self._parked: dict[tuple[int, type], tuple[Certificate, Message]] = {}
+        # The latest message of each kind from each sender that waits for a block. A leader of
+        # several rounds in a row has several proposals here, or its voters would have to fetch them
+        # (`test_a_leaders_next_proposal_does_not_displace_its_parked_one`).
+        self._parked: dict[tuple[int, type, int], tuple[Certificate, Message]] = {}
         self._awaited: dict[int, tuple[Certificate, int]] = {}  # by peer: target, above height
         self._asked: set[int] = set()  # the peers that were ever asked, and so may reply
         self._last_endorser = context.me
@@ -39,8 +42,9 @@ class BlockSync:
         (`test_a_leader_is_asked_at_once_whoever_else_owes_a_reply`).
         """
         context, first = self._context, not self._parked
-        is_repeat = self._parked.get((sender, type(message))) == (missing, message)
-        self._parked[sender, type(message)] = (missing, message)
+        place = message.round % _PROPOSALS_PARKED if isinstance(message, Proposal) else 0
+        is_repeat = self._parked.get(key := (sender, type(message), place)) == (missing, message)
+        self._parked[key] = (missing, message)
         if first:
             context.set_timer("blocks", context.now_s + _HEAD_START * context.config.timeout_s)
         if sender == context.me:  # it has counted votes for a block that it was not shown

@@ -9,7 +9,7 @@ from rig import Rig
 
 from replica.sync import outbox
 from replica.wire.codec import wire_bytes
-from replica.wire.messages import BatchReply, BatchRequest, BlockReply, BlockRequest, Proposal
+from replica.wire.messages import BatchReply, BatchRequest, BlockReply, BlockRequest, Proposal, Vote
 from transport import links
 
 TIMERS = ("serve_repairs", "serve_blocks", "serve_batches")
@@ -166,6 +166,16 @@ def test_a_leader_is_asked_for_its_parent_though_it_owes_a_block(owed):
     rig.propose(blocks[2])
     rig.propose(blocks[2])
     assert [request.target.round for request in rig.sent(BlockRequest)] == [owed, 2]
+
+
+@pytest.mark.parametrize("in_a_row", [2, 3, 4])
+def test_a_leaders_next_proposal_does_not_displace_its_parked_one(in_a_row):
+    rig = Rig()
+    hidden, *shown = rig.chain(1 + in_a_row)
+    for block in shown:
+        rig.propose(block)
+    rig.receive(BlockReply((hidden,), rig.certificate(hidden), None))
+    assert rig.sent(Vote)[-1].digest == shown[-1].digest
 
 
 @given(
