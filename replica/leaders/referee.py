@@ -378,11 +378,11 @@ def wear_off(record: Record, block: Link, committee: Committee) -> Record:
     live = without(record.timings, record.bench)
     scales = kind_of_scales(committee.n)(live, frozenset(), 0, [0] * committee.n, committee)
     quickest = scales.cheapest_of(scales.everyone - record.bench)
-    lost_us = (scales.today.cost - quickest.cost) * (block.height - record.reviewed_height)
-    if not (worn_us := int(lost_us)):
+    lost_us = int((scales.today.cost - quickest.cost) * (block.height - record.reviewed_height))
+    if not lost_us:
         return record
     kept = {authors: gaps for authors, gaps in record.timings.items() if authors not in live}
-    shortened = shorten_gaps(kept, worn_us, int(quickest.gaps.mean_us))
+    shortened = shorten_gaps(kept, lost_us, int(quickest.gaps.mean_us))
     return record._replace(timings=record.timings | shortened)
 
 

@@ -1,7 +1,9 @@
 """Gives peers the blocks and batches that they lack, in bounded and paced replies."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
+from operator import attrgetter
+from typing import TypeVar
 
 from replica.blocks.tree import BlockTree
 from replica.mempool.holding import MAX_REFS
@@ -25,6 +27,8 @@ _BLOCK_REPLY_BYTES = 300_000  # or one block
 _NEAR = 8  # blocks; a peer that lacks more is catching up, not voting
 _ITEM_BYTES = 70  # a signature, or a batch's reference
 
+_Item = TypeVar("_Item", bound=Batch | BatchRef)
+
 
 def _size_bytes(block: Block) -> int:
     """Roughly how large `block` is on the wire."""
@@ -32,16 +36,21 @@ def _size_bytes(block: Block) -> int:
     return _ITEM_BYTES * (signatures + len(block.batches))
 
 
-def in_lots(refs: Iterable[BatchRef], lot_bytes: float) -> Iterator[tuple[BatchRef, ...]]:
-    """Cut `refs` into lots of at most `lot_bytes` and `MAX_REFS`, but of one batch at least."""
-    lot: list[BatchRef] = []
+def in_lots(
+    items: Iterable[_Item],
+    lot_bytes: float,
+    bytes_of: Callable[[_Item], int] = attrgetter("size_bytes"),
+) -> Iterator[tuple[_Item, ...]]:
+    """Cut `items` into lots of at most `lot_bytes` and `MAX_REFS`, but of one batch at least."""
+    lot: list[_Item] = []
     size_bytes = 0
-    for ref in refs:
-        if lot and (size_bytes + ref.size_bytes > lot_bytes or len(lot) == MAX_REFS):
+    for item in items:
+        item_bytes = bytes_of(item)
+        if lot and (size_bytes + item_bytes > lot_bytes or len(lot) == MAX_REFS):
             yield tuple(lot)
             lot, size_bytes = [], 0
-        lot.append(ref)
-        size_bytes += ref.size_bytes
+        lot.append(item)
+        size_bytes += item_bytes
     if lot:
         yield tuple(lot)
 
@@ -84,27 +93,17 @@ class Server:
             queue, refs = self._batches, next(in_lots(refs, REPLY_BYTES), ())
         self._answer(queue, sender, self._batch_replies(refs))
 
-    def _batch_replies(self, refs: Iterable[BatchRef]) -> Iterator[BatchReply]:
+    def _batch_replies(self, refs: Sequence[BatchRef]) -> Iterator[BatchReply]:
         """The replies that carry `refs`. An empty one at the end says that some are not here.
 
         A reference gives only the payload's size, so replies are cut by what batches really take
         (`test_tiny_batches_do_not_make_a_long_reply`).
         """
-        lot: list[Batch] = []
-        size_bytes, most_bytes, complete = 0, min(REPLY_BYTES, self._longest_bytes), True
-        for batch in map(self._context.store.batch, refs):
-            if batch is None:
-                complete = False
-                continue
-            batch_bytes = wire_bytes(batch)
-            if lot and (size_bytes + batch_bytes > most_bytes or len(lot) == MAX_REFS):
-                yield BatchReply(tuple(lot))
-                lot, size_bytes = [], 0
-            lot.append(batch)
-            size_bytes += batch_bytes
-        if lot:
-            yield BatchReply(tuple(lot))
-        if not complete:
+        batches, sent = filter(None, map(self._context.store.batch, refs)), 0
+        for lot in in_lots(batches, min(REPLY_BYTES, self._longest_bytes), wire_bytes):
+            sent += len(lot)
+            yield BatchReply(lot)
+        if sent < len(refs):
             yield BatchReply(())
 
     def on_block_request(self, request: BlockRequest, sender: int, highest_qc: Certificate) -> None:

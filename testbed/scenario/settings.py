@@ -6,7 +6,7 @@ from replica.config import Config
 from replica.leaders import Policy
 from replica.leaders.retired import as_of_version
 from replica.leaders.scripted import Scripted
-from testbed.scenario import Scenario
+from testbed.scenario import Scenario, timing
 from testbed.scenario.offered_load import peak_rate
 from testbed.user_code import plugins
 
@@ -21,7 +21,7 @@ def window_bytes(scenario: Scenario) -> int:
 
 def make_config(scenario: Scenario) -> Config:
     """Gather the settings that all the scenario's replicas share."""
-    due_in_a_wait = int(scenario.batch_wait * peak_rate(scenario) / scenario.n) + 1
+    due_in_a_wait = timing.due_in_a_wait(scenario, peak_rate(scenario))
     config = Config(
         committee=scenario.committee,
         protocol=scenario.rules,

@@ -52,11 +52,11 @@ def absorbs(scenario: Scenario, extra_s: float) -> bool:
 
 def uplink_needed(scenario: Scenario, rate: float) -> float:
     """In bits per second: each replica sends its share of `rate` to every other, in batches."""
-    bytes_each = scenario.tx_size + _BATCH_OVERHEAD_BYTES / _transactions_in_a_batch(scenario, rate)
+    in_a_batch = min(due_in_a_wait(scenario, rate), max(scenario.batch_size / scenario.tx_size, 1))
+    bytes_each = scenario.tx_size + _BATCH_OVERHEAD_BYTES / in_a_batch
     return 8 * bytes_each * rate * (scenario.n - 1) / scenario.n
 
 
-def _transactions_in_a_batch(scenario: Scenario, rate: float) -> float:
-    """Those that fall due in one `batch_wait`, or as many as fit."""
-    due_in_a_wait = int(scenario.batch_wait * rate / scenario.n) + 1
-    return min(due_in_a_wait, max(scenario.batch_size / scenario.tx_size, 1))
+def due_in_a_wait(scenario: Scenario, rate: float) -> int:
+    """How many of one client's transactions fall due in a `batch_wait`."""
+    return int(scenario.batch_wait * rate / scenario.n) + 1

@@ -763,7 +763,7 @@ class TestSlowness:
         assert worn[victims].mean_us < 299_000
 
     @pytest.mark.parametrize("slow_s", [0, 0.02, 0.2])
-    def test_to_try_the_bench_again_costs_at_most_what_the_pool_loses(self, slow_s, monkeypatch):
+    def test_retrying_very_late_attackers_costs_at_most_the_pools_loss(self, slow_s, monkeypatch):
         """Rounds take 10 ms. Three attackers fill the bench, and three honest replicas are slow."""
         monkeypatch.setattr(referee, "TERMS", (10**6,))
         play, faulty = Play(), (3, 6, 9)

@@ -92,10 +92,8 @@ class Scales(ABC):
         return self.weigh(members, self.committee.stake_of(members), gaps)
 
     def weigh(self, members: frozenset[int], stake: int, gaps: Gaps) -> Bench:
-        return Bench(self.cost(members, gaps.mean_us), tuple(sorted(members)), members, stake, gaps)
-
-    def cost(self, members: frozenset[int], mean_us: float) -> float:
-        return mean_us * markup(members, self.price, self.priced_shares)
+        cost = gaps.mean_us * markup(members, self.price, self.priced_shares)
+        return Bench(cost, tuple(sorted(members)), members, stake, gaps)
 
 
 def markup(members: frozenset[int], price: float, priced_shares: Sequence[float]) -> float:
